@@ -1,0 +1,70 @@
+"""Generated problems with known answers, shared by the benchmarks, tests and notebooks."""
+
+import jax.numpy as jnp
+import numpy as np
+
+TWO_BANDS = ((1e-4, 2e-4), (1.0, 10.0))
+FAR_BANDS = ((1e-8, 2e-8), (1.0, 10.0))
+THREE_BANDS = ((1e-8, 4e-8), (1e-4, 4e-4), (1.0, 4.0))
+
+
+def quadratic(x, matrix, b):
+    return x @ (matrix @ x) / 2 - b @ x
+
+
+def bent(x, rotation, low, high, answer):
+    """Not quadratic: along each rotated axis the curvature falls from `high` at the answer to `low`."""
+    z = rotation @ (x - answer)
+    return jnp.sum(low * z**2 / 2 + (high - low) * z**2 / (jnp.sqrt(1 + z**2) + 1))
+
+
+def eigenvalues(bands, size):
+    return np.concatenate([np.linspace(mu, top, size // len(bands)) for mu, top in bands])
+
+
+def multiscale(bands, size, *, curved=False, seed=0, dtype=np.float64):
+    """A rotated objective whose curvature fills the bands: `(fn, args, minimizer)`."""
+    rng = np.random.default_rng(seed)
+    values = eigenvalues(bands, size)
+    rotation = np.linalg.qr(rng.normal(size=(len(values),) * 2))[0]
+    answer = rng.normal(size=len(values))
+    if curved:
+        low = np.repeat([mu for mu, _ in bands], size // len(bands))
+        return bent, tuple(jnp.asarray(a, dtype) for a in (rotation, low, values, answer)), answer
+    matrix = rotation.T @ (values[:, None] * rotation)
+    matrix = (matrix + matrix.T) / 2
+    return quadratic, (jnp.asarray(matrix, dtype), jnp.asarray(matrix @ answer, dtype)), answer
+
+
+def relative_error(x, answer):
+    return float(np.linalg.norm(np.asarray(x, float) - answer) / np.linalg.norm(answer))
+
+
+def regression(rows, size, *, seed=0, unit_rows=False):
+    rng = np.random.default_rng(seed)
+    design = rng.normal(size=(rows, size))
+    if unit_rows:
+        design /= np.linalg.norm(design, axis=1, keepdims=True)
+    truth = rng.normal(size=size)
+    truth *= 0.5 / np.linalg.norm(truth) if unit_rows else 1
+    return design, design @ truth + (0.1 if unit_rows else 1) * rng.normal(size=rows)
+
+
+def separable(rows, size, *, seed=0, margin=0.1):
+    rng = np.random.default_rng(seed)
+    points, normal = rng.normal(size=(rows, size)), rng.normal(size=size)
+    normal /= np.linalg.norm(normal)
+    labels = np.sign(points @ normal)
+    return points + margin * labels[:, None] * normal, labels
+
+
+def absolute_residual(x, row):
+    return jnp.abs(row[0] @ x - row[1])
+
+
+def l1_error(x, design, y):
+    return jnp.mean(jnp.abs(design @ x - y))
+
+
+def worst_error(x, design, y):
+    return jnp.max(jnp.abs(design @ x - y))

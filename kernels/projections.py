@@ -1,0 +1,50 @@
+"""Euclidean projections of vectors."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .numerics import Scalar, full_precision, norm, positive_or, unit
+
+
+@full_precision
+def project_ball(x: Array, center: Array, radius: Scalar) -> Array:
+    """The point of the ball nearest to `x`. Leading axes of `x` are a batch.
+
+    >>> msj.kernels.project_ball(jnp.array([0.0, 4.0]), jnp.zeros(2), 1.0).tolist()
+    [0.0, 1.0]
+    """
+    distance = norm(x - center)[..., None]
+    return jnp.where(distance > radius, center + (x - center) * (radius / positive_or(distance)), x)
+
+
+@full_precision
+def project_two_balls(x: Array, center_a: Array, radius_a: Scalar, center_b: Array, radius_b: Scalar) -> Array:
+    """The point nearest to `x` in the intersection of two balls that meet.
+
+    >>> left, right = jnp.array([-3.0, 0.0]), jnp.array([3.0, 0.0])
+    >>> msj.kernels.project_two_balls(jnp.array([0.0, 9.0]), left, 5.0, right, 5.0).round(3).tolist()
+    [0.0, 4.0]
+    """
+    on_a, on_b = project_ball(x, center_a, radius_a), project_ball(x, center_b, radius_b)
+    apart, axis = norm(center_b - center_a), unit(center_b - center_a)
+    # When neither projection serves, the answer is on the circle where the spheres cross.
+    along = (apart + (radius_a - radius_b) * (radius_a + radius_b) / positive_or(apart)) / 2
+    along = jnp.clip(along, -radius_a, radius_a)
+    outward = unit(x - center_a - ((x - center_a) @ axis) * axis)
+    on_both = center_a + along * axis + jnp.sqrt((radius_a - along) * (radius_a + along)) * outward
+    a_serves = (norm(on_a - center_b) <= radius_b) | (apart + radius_a <= radius_b)
+    b_serves = (norm(on_b - center_a) <= radius_a) | (apart + radius_b <= radius_a)
+    return jnp.where(a_serves, on_a, jnp.where(b_serves, on_b, on_both))
+
+
+def project_simplex(scores: Array) -> Array:
+    """The probability vector nearest to `scores`, by Michelot's iteration, which needs no sort."""
+    scores = scores - jnp.max(scores)
+
+    def raise_cutoff(cutoffs: tuple[Array, Array]) -> tuple[Array, Array]:
+        above = scores > cutoffs[1]
+        return cutoffs[1], (jnp.sum(jnp.where(above, scores, 0)) - 1) / jnp.sum(above).astype(scores.dtype)
+
+    one = jnp.ones((), scores.dtype)
+    _, cutoff = lax.while_loop(lambda cutoffs: cutoffs[1] > cutoffs[0], raise_cutoff, (-2 * one, -one))
+    return jnp.maximum(scores - cutoff, 0)

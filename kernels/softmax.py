@@ -1,0 +1,50 @@
+"""The softmax of N losses: equation 2 of Carmon et al., Thinking Inside the Ball."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .blocks import cache_block, fold_rows
+from .numerics import PyTree, Scalar, full_precision
+
+Loss = Callable[[PyTree, PyTree], Array]
+
+
+def softmax_weights(losses: Array, temperature: Scalar) -> Array:
+    """pᵢ ∝ exp(fᵢ/T). The maximum is subtracted before dividing, so a small T is safe."""
+    weights = jnp.exp((losses - jnp.max(losses)) / temperature)
+    return weights / jnp.sum(weights)
+
+
+@full_precision
+def softmax_value_and_grad(
+    loss: Loss, x: PyTree, data: PyTree, temperature: Scalar, *, block_size: int | None = None
+) -> tuple[Array, PyTree]:
+    """T·log Σ exp(loss(x, row)/T) and its gradient in `x`, in one pass over the data.
+
+    Blocks of `block_size` rows are merged under a running maximum, so each row is read from memory
+    once. Pass `block_size=N` for data that is sharded over devices.
+
+    >>> value, gradient = msj.kernels.softmax_value_and_grad(jnp.dot, jnp.ones(2), jnp.eye(2), 1.0)
+    >>> round(float(value), 3), gradient.tolist()
+    (1.693, [0.5, 0.5])
+    """
+    data = jax.tree.map(jnp.asarray, data)
+    losses_of = jax.vmap(loss, (None, 0))
+    dtype = jax.eval_shape(losses_of, x, data).dtype
+    temperature = jnp.asarray(temperature, dtype)
+
+    def merge(sums: tuple[Array, Array, PyTree], rows: PyTree, _: Array, fresh: Array) -> tuple:
+        old_peak, mass, gradient = sums
+        losses, pullback = jax.vjp(lambda point: losses_of(point, rows), x)
+        peak = jnp.maximum(old_peak, jnp.max(losses))
+        weights = jnp.where(fresh, jnp.exp((losses - peak) / temperature), 0)
+        decay = jnp.exp((old_peak - peak) / temperature)
+        gradient = jax.tree.map(lambda old, new: decay.astype(new.dtype) * old + new, gradient, *pullback(weights))
+        return peak, decay * mass + jnp.sum(weights), gradient
+
+    empty = (jnp.array(jnp.finfo(dtype).min, dtype), jnp.zeros((), dtype), jax.tree.map(jnp.zeros_like, x))
+    peak, mass, gradient = fold_rows(merge, empty, data, block_size or cache_block(data))
+    return peak + temperature * jnp.log(mass), jax.tree.map(lambda g: g / mass.astype(g.dtype), gradient)

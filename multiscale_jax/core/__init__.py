@@ -1,0 +1,1 @@
+"""What every solver shares: inputs, tracing, the driver and the result."""

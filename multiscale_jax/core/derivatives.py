@@ -1,0 +1,87 @@
+"""Attaching derivatives to a finished solve, so that it is never unrolled."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from ..kernels.numerics import PyTree, full_precision
+from .control import is_traced
+from .refusal import refuse_derivative, unknown_tangent
+from .solution import Solution, replace
+from .variables import join_arrays, split_arrays
+
+Push = Callable[[Callable[[PyTree], Array]], Array]
+
+
+def with_tangent(known: PyTree, inputs: PyTree, rule: Callable[[PyTree, PyTree, Push], Any]) -> PyTree:
+    """`known` unchanged, but with the derivative `rule(known, inputs, push)` with respect to `inputs`.
+
+    `push(f)` is the tangent of `f(inputs)`. The rule returns a tangent for the first item of `known`;
+    the other items are constants that it needs.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+
+    @jax.custom_jvp
+    def attached(known: PyTree, leaves: list) -> PyTree:
+        return known[0]
+
+    @full_precision
+    def jvp(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+        known, leaves = primals
+        moving = {at: dot for at, dot in enumerate(tangents[1]) if not isinstance(dot, SymbolicZero)}
+
+        def push(fn: Callable[[PyTree], Array]) -> Array:
+            rebuild = lambda moved: structure.unflatten([moved.get(at, leaf) for at, leaf in enumerate(leaves)])
+            return jax.jvp(lambda moved: fn(rebuild(moved)), ({at: leaves[at] for at in moving},), (moving,))[1]
+
+        # Calling `attached` again is what gives higher derivatives.
+        out = attached(known, leaves)
+        return out, rule((out, *known[1:]), structure.unflatten(leaves), push)
+
+    attached.defjvp(jvp, symbolic_zeros=True)
+    return attached(known, leaves)
+
+
+def only_if_solved(success: Array, tangent: Array) -> Array:
+    """The formulas hold at a minimizer. Anywhere else the derivative is NaN."""
+    return tangent * jnp.where(success, 1, jnp.nan).astype(tangent.dtype)
+
+
+def without_derivative(tree: PyTree, inputs: PyTree) -> PyTree:
+    """`tree` unchanged, but differentiating it with respect to `inputs` raises."""
+
+    def rule(known: tuple, _: PyTree, push: Push) -> PyTree:
+        floats = lambda moved: [leaf for leaf in jax.tree.leaves(moved) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+        link = push(lambda moved: jnp.stack([jnp.sum(leaf) for leaf in floats(moved)]))
+        return jax.tree.map(lambda leaf: unknown_tangent(leaf, link), known[0])
+
+    arrays, frame = split_arrays(tree, lambda leaf: isinstance(leaf, Array))
+    return join_arrays(with_tangent((arrays,), inputs, rule), frame)
+
+
+def with_envelope(
+    solution: Solution, inputs: PyTree, witness: PyTree, lagrangian: Callable[[PyTree, PyTree], Array]
+) -> Solution:
+    """Give `value` the derivative of `lagrangian(inputs, witness)`, by the envelope theorem.
+
+    With no witness, that derivative is refused, as those of the other fields always are.
+    """
+    if not is_traced(inputs):
+        return solution
+    fields = vars(solution)
+    x, gap, weights = without_derivative([fields[name] for name in ("x", "gap", "weights")], inputs)
+    if witness is None:
+        value = refuse_derivative(without_derivative(solution.value, inputs))
+    else:
+
+        def rule(known: tuple, inputs: PyTree, push: Push) -> Array:
+            # A second derivative would need that of the witness.
+            witness = refuse_derivative(without_derivative(known[2], inputs))
+            return only_if_solved(known[1], push(lambda moved: lagrangian(moved, witness)))
+
+        value = with_tangent((solution.value, solution.success, witness), inputs, rule)
+    return replace(solution, x=x, value=value, gap=gap, weights=weights)

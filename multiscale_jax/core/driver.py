@@ -1,0 +1,117 @@
+"""The one loop that runs every method. It owns stopping, counting, history and progress."""
+
+import dataclasses
+import functools
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..kernels.numerics import PyTree
+from .control import cast_like, first_of, is_traced, record
+from .counting import add
+from .history import Recorder
+from .problem import MOST_ROUNDS, Method, Problem, Report
+from .progress import ProgressBar
+from .solution import Solution, replace
+from .status import Status
+from .variables import join_arrays
+
+# Outside jit the loop returns to Python about this often, so that Ctrl-C is heard.
+_SECONDS_PER_CALL = 0.2
+
+
+@record
+class _Run:
+    state: Any
+    report: Report  # with running totals of queries and rounds
+    recorder: Recorder | None
+
+
+def _judge(problem: Problem, report: Report) -> Report:
+    met = (report.error <= report.tolerance) & jnp.isfinite(report.error) & jnp.isfinite(report.value)
+    status = first_of(
+        (met, Status.SUCCESS),
+        (report.status != Status.RUNNING, report.status),
+        (report.rounds >= problem.max_rounds, Status.MAX_ROUNDS),
+        otherwise=Status.RUNNING,
+    )
+    return dataclasses.replace(report, status=status.astype(jnp.int32))
+
+
+def _entry(report: Report) -> tuple[Array, ...]:
+    return report.value, report.gap, report.rounds, report.queries
+
+
+class _Programs:
+    """The compiled start, middle and end of one kind of solve."""
+
+    def __init__(self, method: Method, history: bool, progress: bool) -> None:
+        bar = self.bar = ProgressBar(type(method).__name__)
+
+        def start(problem: Problem) -> _Run:
+            state, report = method.init(problem)
+            report = _judge(problem, report)
+            recorder = Recorder.starting_with(_entry(report)) if history else None
+            return _Run(cast_like(state, state), report, recorder)
+
+        def step(problem: Problem, run: _Run) -> _Run:
+            state, report = method.step(problem, run.state, problem.max_rounds - run.report.rounds)
+            totals = {"queries": add(run.report.queries, report.queries), "rounds": run.report.rounds + report.rounds}
+            report = _judge(problem, dataclasses.replace(report, **totals))
+            if progress:
+                jax.debug.callback(bar, report.rounds, report.value, report.gap, report.status == Status.RUNNING)
+            return cast_like(_Run(state, report, run.recorder and run.recorder.append(_entry(report))), run)
+
+        def advance(problem: Problem, run: _Run, steps: Array) -> _Run:
+            keep_going = lambda now: (now[0] < steps) & (now[1].report.status == Status.RUNNING)
+            return lax.while_loop(keep_going, lambda now: (now[0] + 1, step(problem, now[1])), (0, run))[1]
+
+        def finish(problem: Problem, run: _Run) -> tuple[Solution, Array, PyTree]:
+            last = run.report
+            weights, witness = method.dual(problem, run.state)
+            x = problem.layout.unravel_arrays(last.x)
+            recorded = run.recorder and run.recorder.finish()
+            fields = (last.value, last.gap, last.radius, last.status, last.rounds, weights, recorded)
+            return Solution(x, *fields, last.queries, last.detail), last.x, witness
+
+        self.start, self.advance, self.finish = jax.jit(start), jax.jit(advance), jax.jit(finish)
+
+
+@functools.lru_cache(maxsize=32)
+def _programs(method: Method, history: bool, progress: bool, _structure: Any) -> _Programs:
+    # One jit for each traced objective: dropping it from this cache frees what was compiled for it.
+    return _Programs(method, history, progress)
+
+
+def _run_in_slices(programs: _Programs, problem: Problem, run: _Run) -> _Run:
+    steps = 1
+    try:
+        while True:
+            began = time.perf_counter()
+            run = programs.advance(problem, run, np.int32(steps))
+            if int(run.report.status) != Status.RUNNING:
+                return run
+            speedup = _SECONDS_PER_CALL / (time.perf_counter() - began)
+            steps = max(1, int(steps * min(speedup, 16)))
+    finally:
+        programs.bar.close()
+
+
+def solve(method: Method, problem: Problem, history: bool, progress: bool) -> tuple[Solution, Array, PyTree]:
+    """Run `method` to its end. Returns the solution, its x as a flat vector, and the method's witness.
+
+    The result does not depend on the problem as far as differentiation can see.
+    """
+    programs = _programs(method, bool(history), bool(progress), jax.tree.structure(problem))
+    problem = lax.stop_gradient(problem) if is_traced(problem) else problem
+    run = programs.start(problem)
+    if is_traced(run):
+        run = programs.advance(problem, run, np.int32(MOST_ROUNDS))
+    else:
+        run = _run_in_slices(programs, problem, run)
+    solution, flat, witness = programs.finish(problem, run)
+    return replace(solution, x=join_arrays(vars(solution)["x"], problem.layout.frame)), flat, witness

@@ -1,0 +1,70 @@
+"""A run's progress, recorded in bounded memory."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .control import record, when
+from .counting import as_number
+
+CAPACITY = 1024
+
+
+@record
+class History:
+    """Value and gap against queries and rounds, as arrays of 1,024 entries.
+
+    A long run is thinned evenly. Entries from `length` on repeat the last one, which is the result.
+
+    >>> history = msj.minimize(lambda x: jnp.cosh(x - 1), 0.0, history=True).history
+    >>> bool(history.value[0] > history.value[history.length - 1])
+    True
+    """
+
+    value: Array
+    gap: Array
+    rounds: Array
+    _queries: Array
+    length: Array
+
+    @property
+    def queries(self) -> Array | np.ndarray:
+        """Queries made up to each entry."""
+        return as_number(self._queries)
+
+
+@record
+class Recorder:
+    """Keeps every `stride`-th step, and doubles the stride when it is full."""
+
+    columns: tuple[Array, ...]
+    steps: Array
+    stride: Array
+
+    @staticmethod
+    def starting_with(entry: tuple[Array, ...]) -> "Recorder":
+        columns = tuple(jnp.broadcast_to(item, (CAPACITY, *item.shape)) for item in entry)
+        return Recorder(columns, jnp.int32(0), jnp.int32(1))
+
+    @property
+    def slot(self) -> Array:
+        # Steps between two multiples of the stride overwrite one slot, so the latest is always held.
+        return (self.steps + self.stride - 1) // self.stride
+
+    def append(self, entry: tuple[Array, ...]) -> "Recorder":
+        def thin(full: Recorder) -> Recorder:
+            halved = tuple(jnp.concatenate([column[::2], column[::2]]) for column in full.columns)
+            return Recorder(halved, full.steps, 2 * full.stride)
+
+        stepped = Recorder(self.columns, self.steps + 1, self.stride)
+        stepped = when(stepped.slot >= CAPACITY, thin, stepped)
+        columns = jax.tree.map(lambda column, item: column.at[stepped.slot].set(item), stepped.columns, entry)
+        return Recorder(columns, stepped.steps, stepped.stride)
+
+    def finish(self) -> History:
+        index = jnp.minimum(jnp.arange(CAPACITY), self.slot)
+        columns: list[Any] = [column[index] for column in self.columns]
+        return History(*columns, self.slot + 1)  # type: ignore[call-arg]

@@ -1,0 +1,1 @@
+"""`minimize`, `minimize_stochastic` and their methods."""
