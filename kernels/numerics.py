@@ -44,10 +44,20 @@ def positive_or(value: Array, fallback: Scalar = 1.0) -> Array:
     return jnp.where(value > 0, value, fallback)
 
 
+@functools.partial(jax.jit, static_argnames="axis", inline=True)
 def norm(x: Array, axis: int = -1) -> Array:
-    """Euclidean norm whose squares neither overflow nor underflow."""
-    peak = positive_or(jnp.max(jnp.abs(x), axis=axis, keepdims=True))
-    return jnp.squeeze(peak, axis) * jnp.sqrt(jnp.sum((x / peak) ** 2, axis=axis))
+    """Euclidean norm whose squares neither overflow nor underflow.
+
+    It sums at three scales in one reduction (Blue's method), which compiles to a single kernel.
+    """
+    reach = jnp.finfo(x.dtype).maxexp * 5 // 8
+    # The barrier stops XLA from folding the two factors of a square into one constant.
+    down, up = jax.lax.optimization_barrier(jnp.array([2.0**-reach, 2.0**reach], x.dtype))
+    zero = jnp.zeros((), x.dtype)
+    add = lambda a, b: tuple(left + right for left, right in zip(a, b, strict=True))
+    large, plain, small = jax.lax.reduce(((x * down) ** 2, x**2, (x * up) ** 2), (zero,) * 3, add, (axis % x.ndim,))
+    extreme = jnp.where(plain > 1, jnp.sqrt(large) * up, jnp.sqrt(small) * down)
+    return jnp.where(jnp.isfinite(plain) & (plain > tiny(x) / epsilon(x)), jnp.sqrt(plain), extreme)
 
 
 def unit(x: Array) -> Array:

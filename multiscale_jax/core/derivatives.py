@@ -64,7 +64,7 @@ def without_derivative(tree: PyTree, inputs: PyTree) -> PyTree:
 
 
 def with_envelope(
-    solution: Solution, inputs: PyTree, witness: PyTree, lagrangian: Callable[[PyTree, PyTree], Array]
+    solution: Solution, inputs: PyTree, witness: PyTree = None, lagrangian: Any = None
 ) -> Solution:
     """Give `value` the derivative of `lagrangian(inputs, witness)`, by the envelope theorem.
 

@@ -42,6 +42,10 @@ def _judge(problem: Problem, report: Report) -> Report:
     return dataclasses.replace(report, status=status.astype(jnp.int32))
 
 
+def _is_running(run: _Run) -> Array:
+    return run.report.status == Status.RUNNING
+
+
 def _entry(report: Report) -> tuple[Array, ...]:
     return report.value, report.gap, report.rounds, report.queries
 
@@ -58,17 +62,26 @@ class _Programs:
             recorder = Recorder.starting_with(_entry(report)) if history else None
             return _Run(cast_like(state, state), report, recorder)
 
-        def step(problem: Problem, run: _Run) -> _Run:
-            state, report = method.step(problem, run.state, problem.max_rounds - run.report.rounds)
+        def step(phase: int, problem: Problem, run: _Run) -> _Run:
+            budget = problem.max_rounds - run.report.rounds
+            state, report = method.phases(problem)[phase](problem, run.state, budget)
             totals = {"queries": add(run.report.queries, report.queries), "rounds": run.report.rounds + report.rounds}
             report = _judge(problem, dataclasses.replace(report, **totals))
             if progress:
                 jax.debug.callback(bar, report.rounds, report.value, report.gap, report.status == Status.RUNNING)
             return cast_like(_Run(state, report, run.recorder and run.recorder.append(_entry(report))), run)
 
-        def advance(problem: Problem, run: _Run, steps: Array) -> _Run:
-            keep_going = lambda now: (now[0] < steps) & (now[1].report.status == Status.RUNNING)
-            return lax.while_loop(keep_going, lambda now: (now[0] + 1, step(problem, now[1])), (0, run))[1]
+        def advance(phase: int, problem: Problem, run: _Run, steps: Array | int) -> _Run:
+            keep_going = lambda now: (now[0] < steps) & _is_running(now[1]) & (now[1].report.phase == phase)
+            return lax.while_loop(keep_going, lambda now: (now[0] + 1, step(phase, problem, now[1])), (0, run))[1]
+
+        def complete(problem: Problem, run: _Run) -> _Run:
+            def sweep(run: _Run) -> _Run:
+                for phase in range(len(method.phases(problem))):
+                    run = advance(phase, problem, run, MOST_ROUNDS)
+                return run
+
+            return lax.while_loop(_is_running, sweep, run)
 
         def finish(problem: Problem, run: _Run) -> tuple[Solution, Array, PyTree]:
             last = run.report
@@ -78,7 +91,8 @@ class _Programs:
             fields = (last.value, last.gap, last.radius, last.status, last.rounds, weights, recorded)
             return Solution(x, *fields, last.queries, last.detail), last.x, witness
 
-        self.start, self.advance, self.finish = jax.jit(start), jax.jit(advance), jax.jit(finish)
+        self.start, self.complete, self.finish = jax.jit(start), jax.jit(complete), jax.jit(finish)
+        self.advance = jax.jit(advance, static_argnums=0)
 
 
 @functools.lru_cache(maxsize=32)
@@ -88,15 +102,15 @@ def _programs(method: Method, history: bool, progress: bool, _structure: Any) ->
 
 
 def _run_in_slices(programs: _Programs, problem: Problem, run: _Run) -> _Run:
-    steps = 1
+    steps, phase = 1, int(run.report.phase)
     try:
-        while True:
+        while int(run.report.status) == Status.RUNNING:
             began = time.perf_counter()
-            run = programs.advance(problem, run, np.int32(steps))
-            if int(run.report.status) != Status.RUNNING:
-                return run
+            run = programs.advance(phase, problem, run, np.int32(steps))
+            previous, phase = phase, int(run.report.phase)
             speedup = _SECONDS_PER_CALL / (time.perf_counter() - began)
-            steps = max(1, int(steps * min(speedup, 16)))
+            steps = max(1, int(steps * min(speedup, 16))) if phase == previous else 1
+        return run
     finally:
         programs.bar.close()
 
@@ -109,9 +123,6 @@ def solve(method: Method, problem: Problem, history: bool, progress: bool) -> tu
     programs = _programs(method, bool(history), bool(progress), jax.tree.structure(problem))
     problem = lax.stop_gradient(problem) if is_traced(problem) else problem
     run = programs.start(problem)
-    if is_traced(run):
-        run = programs.advance(problem, run, np.int32(MOST_ROUNDS))
-    else:
-        run = _run_in_slices(programs, problem, run)
+    run = programs.complete(problem, run) if is_traced(run) else _run_in_slices(programs, problem, run)
     solution, flat, witness = programs.finish(problem, run)
     return replace(solution, x=join_arrays(vars(solution)["x"], problem.layout.frame)), flat, witness

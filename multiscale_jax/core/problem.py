@@ -1,7 +1,8 @@
 """What the driver and a method exchange."""
 
 import dataclasses
-from typing import Any, ClassVar, TypeVar, dataclass_transform
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +52,7 @@ class Report:
     queries: Array
     rounds: Array
     detail: Array
+    phase: Array  # the index of the step function to run next
 
 
 def report(
@@ -65,18 +67,22 @@ def report(
     tolerance: Scalar = 0.0,
     status: Array | int = Status.RUNNING,
     detail: Array | tuple[float, float] = (0.0, 0.0),
+    phase: Array | int = 0,
 ) -> Report:
     """A `Report` with fixed dtypes. `queries` is a `tally`; it and `rounds` count this step alone."""
     real = lambda number: jnp.asarray(number, x.dtype)
     whole = lambda number: jnp.asarray(number, jnp.int32)
     figures = map(real, (value, gap, radius, error, tolerance))
-    return Report(x, *figures, whole(status), queries, whole(rounds), real(detail))  # type: ignore[call-arg]
+    return Report(x, *figures, whole(status), queries, whole(rounds), real(detail), whole(phase))  # type: ignore[call-arg]
 
 
-def opening_report(x: Array, value: Array, finite: Array, queries: int = 1) -> Report:
+def opening_report(x: Array, value: Array, finite: Array, queries: int = 1, phase: int = 0) -> Report:
     """The report on the starting point."""
     status = jnp.where(finite, Status.RUNNING, Status.NON_FINITE)
-    return report(x, value, queries=tally(queries), rounds=1, status=status)
+    return report(x, value, queries=tally(queries), rounds=1, status=status, phase=phase)
+
+
+Step: TypeAlias = Callable[[Problem, Any, Array], tuple[Any, Report]]
 
 
 class Method:
@@ -95,6 +101,10 @@ class Method:
     def step(self, problem: Problem, state: Any, budget: Array) -> tuple[Any, Report]:
         """The next state, in at most `budget` rounds."""
         raise NotImplementedError
+
+    def phases(self, problem: Problem) -> tuple[Step, ...]:
+        """The kinds of step, which `Report.phase` chooses among. Outside jit each compiles on first use."""
+        return (self.step,)
 
     def dual(self, problem: Problem, state: Any) -> tuple[Array | None, PyTree]:
         """The weights on the losses, and the planes that give the value's derivative, where known."""

@@ -1,12 +1,14 @@
 """Bounding the distance to the minimizer without a matrix, before any method may claim success."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..core.control import first_of, when
+from ..core.counting import tally
+from ..core.problem import Report, report
 from ..core.status import Status
 from ..kernels.numerics import Scalar, epsilon, norm, positive_or, unit
 from .krylov import conjugate_gradients
@@ -22,6 +24,15 @@ class Verdict(NamedTuple):
     status: Array  # what to report if the method cannot go on
     queries: Array
     rounds: Array
+
+    @property
+    def is_final(self) -> Array:
+        """Whether more steps could not change the status."""
+        return (self.status != Status.STALLED) & (self.status != Status.PRECISION_LIMIT)
+
+    def report(self, point: Point, tolerance: Array, status: Array, **evidence: Any) -> Report:
+        counts: dict[str, Any] = {"queries": tally(self.queries), "rounds": self.rounds}
+        return report(point.x, point.value, error=self.distance, tolerance=tolerance, status=status, **counts, **evidence)
 
 
 def no_verdict(like: Array) -> Verdict:
@@ -72,11 +83,10 @@ def check_distance(
     near = bound <= tolerance
     confirmed = when(near, slopes_turn_upward, jnp.array(False))
     steps = spectrum.cg.steps + cg.steps
+    trouble = spectrum.trouble(budget - 1)
     status = first_of(
-        (spectrum.cg.curves_downward, Status.NOT_CONVEX),
-        (jnp.isnan(spectrum.cg.pivot), Status.NON_FINITE),
+        (trouble != Status.RUNNING, trouble),
         (steps + 1 >= budget, Status.MAX_ROUNDS),
-        (mu == 0, Status.FLAT),
         (is_noise, Status.PRECISION_LIMIT),
         otherwise=Status.STALLED,
     ).astype(jnp.int32)

@@ -1,5 +1,6 @@
 """The default method of `minimize`: Newton steps, with or without a matrix."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array, lax
 from ..core.control import first_of, when
 from ..core.counting import tally
 from ..core.inputs import check_count
-from ..core.problem import Method, Problem, Report, method, opening_report, report
+from ..core.problem import Method, Problem, Report, Step, method, opening_report, report
 from ..core.status import Status
 from ..kernels.numerics import epsilon, norm, positive_or, tiny, unit
 from .curvature import measure_curvature
@@ -38,7 +39,6 @@ class _Progress(NamedTuple):
 class _State(NamedTuple):
     point: Point
     progress: _Progress
-    dense: Array
     diagonal: Array  # of the last Hessian
     flat_slope: Array
     scale: Array  # the diagonal preconditioner of conjugate gradients
@@ -90,7 +90,7 @@ def _equilibrate(product: Function, scale: Array, key: Array) -> Array:
     return jnp.where(jnp.max(found) > 10 * jnp.min(found), found / jnp.max(found), 1)
 
 
-def _dense_step(problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
+def _dense_step(problem: Problem, state: _State, budget: Array, phase: int) -> tuple[_State, Report]:
     start = state.point
     curvature = measure_curvature(problem.objective, start.x, budget - 1)
     slope = flat_slope(curvature, start)
@@ -139,6 +139,7 @@ def _dense_step(problem: Problem, state: _State, budget: Array) -> tuple[_State,
         status=status,
         queries=tally(curvature.rounds * point.x.size + search.queries + PROBES * tried),
         rounds=used + tried,
+        phase=phase,
     )
 
 
@@ -184,9 +185,9 @@ def _matrix_free_step(problem: Problem, state: _State, budget: Array, may_factor
     downward = cg.curves_downward | (verdict.status == Status.NOT_CONVEX)
     status = first_of((downward, Status.NOT_CONVEX), otherwise=status)
     state = state._replace(point=point, progress=progress, forcing=forcing, mu=mu)
+    dense = (too_slow | in_doubt | cg.broke_down) & may_factor
     if may_factor:
-        dense = too_slow | in_doubt | cg.broke_down
-        state = state._replace(dense=dense, progress=progress._replace(idle=jnp.where(dense, 0, progress.idle)))
+        state = state._replace(progress=progress._replace(idle=jnp.where(dense, 0, progress.idle)))
     else:
         rescaling = too_slow & jnp.isinf(verdict.distance) & (used + _SWEEPS < budget)
         scale = when(rescaling, lambda old: _equilibrate(hessian_product(fn, point.x), old, problem.key), scale)
@@ -197,7 +198,7 @@ def _matrix_free_step(problem: Problem, state: _State, budget: Array, may_factor
         status = jnp.where((status == Status.RUNNING) & gives_up, verdict.status, status)
     status = jnp.where((status == Status.RUNNING) & (used + 2 > budget), Status.MAX_ROUNDS, status)
     return state, report(
-        point.x, point.value, error=verdict.distance, tolerance=tolerance, status=status, queries=tally(queries), rounds=used
+        point.x, point.value, error=verdict.distance, tolerance=tolerance, status=status, queries=tally(queries), rounds=used, phase=dense
     )
 
 
@@ -232,7 +233,6 @@ class NewtonCG(Method):
         state = _State(
             point,
             _Progress(point.value, norm(point.gradient), inf, jnp.int32(0), jnp.int32(0), inf),
-            dense=jnp.array(False),
             diagonal=jnp.full(size * may_factor, inf),
             flat_slope=jnp.zeros_like(inf),
             scale=jnp.ones_like(point.x),
@@ -242,12 +242,10 @@ class NewtonCG(Method):
         )
         return state, opening_report(point.x, point.value, point.finite)
 
-    def step(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
+    def phases(self, problem: Problem) -> tuple[Step, ...]:
         size = problem.x0.size
         if size > self.dense_limit:
-            return _matrix_free_step(problem, state, budget, may_factor=False)
+            return (functools.partial(_matrix_free_step, may_factor=False),)
         if size <= _ALWAYS_DENSE:
-            return _dense_step(problem, state, budget)
-        both = (state, opening_report(state.point.x, state.point.value, jnp.array(True)))
-        both = when(~state.dense, lambda _: _matrix_free_step(problem, state, budget, may_factor=True), both)
-        return when(state.dense, lambda _: _dense_step(problem, state, budget), both)
+            return (functools.partial(_dense_step, phase=0),)
+        return functools.partial(_matrix_free_step, may_factor=True), functools.partial(_dense_step, phase=1)

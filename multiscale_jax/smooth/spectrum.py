@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.control import loop
+from ..core.control import first_of, loop
+from ..core.status import Status
 from ..kernels.numerics import Scalar, epsilon, positive_or
 from .krylov import Krylov, cg_step, start_cg
 from .objective import Function
@@ -52,8 +53,18 @@ class Spectrum(NamedTuple):
         """Whether a Ritz value lies between each grid point and the next."""
         return jnp.diff(self.below, append=self.below[-1]) > 0
 
+    def trouble(self, budget: Array | int) -> Array:
+        """Why no lower bound was found; `RUNNING` if one was."""
+        return first_of(
+            (self.cg.curves_downward, Status.NOT_CONVEX),
+            (jnp.isnan(self.cg.pivot), Status.NON_FINITE),
+            (self.cg.steps >= budget, Status.MAX_ROUNDS),
+            (self.mu == 0, Status.FLAT),
+            otherwise=Status.RUNNING,
+        )
 
-def widen(cells: Array, by: int) -> Array:
+
+def _widen(cells: Array, by: int) -> Array:
     """Mark also the cells within `by` of a marked one."""
     return lax.reduce_window(cells, False, lax.bitwise_or, (2 * by + 1,), (1,), "SAME")
 
@@ -78,7 +89,7 @@ def survey(product: Function, like: Array, key: Array, budget: Array | int, enou
         if not resolve:
             return new
         # A Ritz value that is crossing a gap moves on within a few steps. One near an eigenvalue stays.
-        return new._replace(lasting=old.lasting & (widen(new.occupied, 4) | (cg.residual_norm > 1e-2)))
+        return new._replace(lasting=old.lasting & (_widen(new.occupied, 4) | (cg.residual_norm > 1e-2)))
 
     def keep_going(now: Spectrum) -> Array:
         wanted = now.smallest / 1.25 if enough is None else jnp.minimum(enough, now.smallest / 1.5)
