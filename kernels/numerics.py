@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 PyTree: TypeAlias = Any
@@ -55,7 +56,9 @@ def norm(x: Array, axis: int = -1) -> Array:
     down, up = jax.lax.optimization_barrier(jnp.array([2.0**-reach, 2.0**reach], x.dtype))
     zero = jnp.zeros((), x.dtype)
     add = lambda a, b: tuple(left + right for left, right in zip(a, b, strict=True))
-    large, plain, small = jax.lax.reduce(((x * down) ** 2, x**2, (x * up) ** 2), (zero,) * 3, add, (axis % x.ndim,))
+    large, plain, small = jax.lax.reduce(
+        ((x * down) ** 2, x**2, (x * up) ** 2), (zero,) * 3, add, (axis % x.ndim,)
+    )
     extreme = jnp.where(plain > 1, jnp.sqrt(large) * up, jnp.sqrt(small) * down)
     return jnp.where(jnp.isfinite(plain) & (plain > tiny(x) / epsilon(x)), jnp.sqrt(plain), extreme)
 
@@ -68,3 +71,9 @@ def unit(x: Array) -> Array:
 def all_finite(value: Array, gradient: Array) -> Array:
     """Whether each value and its gradient are finite."""
     return jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient), axis=-1)
+
+
+def generic_direction(like: Array) -> np.ndarray:
+    """A fixed unit vector with no structure that data is likely to share."""
+    direction = np.random.default_rng(0).normal(size=like.shape)
+    return (direction / np.linalg.norm(direction)).astype(like.dtype)

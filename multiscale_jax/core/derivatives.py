@@ -35,8 +35,12 @@ def with_tangent(known: PyTree, inputs: PyTree, rule: Callable[[PyTree, PyTree, 
         moving = {at: dot for at, dot in enumerate(tangents[1]) if not isinstance(dot, SymbolicZero)}
 
         def push(fn: Callable[[PyTree], Array]) -> Array:
-            rebuild = lambda moved: structure.unflatten([moved.get(at, leaf) for at, leaf in enumerate(leaves)])
-            return jax.jvp(lambda moved: fn(rebuild(moved)), ({at: leaves[at] for at in moving},), (moving,))[1]
+            rebuild = lambda moved: structure.unflatten(
+                [moved.get(at, leaf) for at, leaf in enumerate(leaves)]
+            )
+            return jax.jvp(lambda moved: fn(rebuild(moved)), ({at: leaves[at] for at in moving},), (moving,))[
+                1
+            ]
 
         # Calling `attached` again is what gives higher derivatives.
         out = attached(known, leaves)
@@ -55,7 +59,9 @@ def without_derivative(tree: PyTree, inputs: PyTree) -> PyTree:
     """`tree` unchanged, but differentiating it with respect to `inputs` raises."""
 
     def rule(known: tuple, _: PyTree, push: Push) -> PyTree:
-        floats = lambda moved: [leaf for leaf in jax.tree.leaves(moved) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+        floats = lambda moved: [
+            leaf for leaf in jax.tree.leaves(moved) if jnp.issubdtype(leaf.dtype, jnp.floating)
+        ]
         link = push(lambda moved: jnp.stack([jnp.sum(leaf) for leaf in floats(moved)]))
         return jax.tree.map(lambda leaf: unknown_tangent(leaf, link), known[0])
 

@@ -31,12 +31,12 @@ class _Run:
     recorder: Recorder | None
 
 
-def _judge(problem: Problem, report: Report) -> Report:
+def _judge(method: Method, problem: Problem, report: Report) -> Report:
     met = (report.error <= report.tolerance) & jnp.isfinite(report.error) & jnp.isfinite(report.value)
     status = first_of(
         (met, Status.SUCCESS),
         (report.status != Status.RUNNING, report.status),
-        (report.rounds >= problem.max_rounds, Status.MAX_ROUNDS),
+        (report.rounds + method.least_rounds > problem.max_rounds, Status.MAX_ROUNDS),
         otherwise=Status.RUNNING,
     )
     return dataclasses.replace(report, status=status.astype(jnp.int32))
@@ -58,22 +58,29 @@ class _Programs:
 
         def start(problem: Problem) -> _Run:
             state, report = method.init(problem)
-            report = _judge(problem, report)
+            report = _judge(method, problem, report)
             recorder = Recorder.starting_with(_entry(report)) if history else None
             return _Run(cast_like(state, state), report, recorder)
 
         def step(phase: int, problem: Problem, run: _Run) -> _Run:
             budget = problem.max_rounds - run.report.rounds
             state, report = method.phases(problem)[phase](problem, run.state, budget)
-            totals = {"queries": add(run.report.queries, report.queries), "rounds": run.report.rounds + report.rounds}
-            report = _judge(problem, dataclasses.replace(report, **totals))
+            totals = {
+                "queries": add(run.report.queries, report.queries),
+                "rounds": run.report.rounds + report.rounds,
+            }
+            report = _judge(method, problem, dataclasses.replace(report, **totals))
             if progress:
-                jax.debug.callback(bar, report.rounds, report.value, report.gap, report.status == Status.RUNNING)
+                jax.debug.callback(
+                    bar, report.rounds, report.value, report.gap, report.status == Status.RUNNING
+                )
             return cast_like(_Run(state, report, run.recorder and run.recorder.append(_entry(report))), run)
 
         def advance(phase: int, problem: Problem, run: _Run, steps: Array | int) -> _Run:
             keep_going = lambda now: (now[0] < steps) & _is_running(now[1]) & (now[1].report.phase == phase)
-            return lax.while_loop(keep_going, lambda now: (now[0] + 1, step(phase, problem, now[1])), (0, run))[1]
+            return lax.while_loop(
+                keep_going, lambda now: (now[0] + 1, step(phase, problem, now[1])), (0, run)
+            )[1]
 
         def complete(problem: Problem, run: _Run) -> _Run:
             def sweep(run: _Run) -> _Run:

@@ -32,10 +32,19 @@ class Problem:
     max_rounds: Array
     key: Array
     layout: Layout = static()
+    # False if the ball is only known to hold a minimizer, so that a method need not stay inside it.
+    constrained: bool = static()
 
     def tolerance(self, scale: Array, rounding: Scalar = 0.0) -> Array:
         """atol + rtol·scale. The default atol is the problem's level of `rounding`."""
         return (rounding if self.atol is None else self.atol) + self.rtol * scale
+
+    def follow(self, points: Array, x0: Array, radius: Array | None) -> Array:
+        """`points` of the ball (x0, radius), moved along with this problem's ball. For derivatives."""
+        if self.radius is None or radius is None:
+            return points
+        x0, radius = jax.lax.stop_gradient((x0, radius))
+        return points + (self.x0 - x0) + (self.radius / radius - 1) * (points - x0)
 
 
 @record
@@ -76,10 +85,14 @@ def report(
     return Report(x, *figures, whole(status), queries, whole(rounds), real(detail), whole(phase))  # type: ignore[call-arg]
 
 
-def opening_report(x: Array, value: Array, finite: Array, queries: int = 1, phase: int = 0) -> Report:
+def opening_report(
+    x: Array, value: Array, finite: Array, queries: Array | None = None, phase: int = 0
+) -> Report:
     """The report on the starting point."""
     status = jnp.where(finite, Status.RUNNING, Status.NON_FINITE)
-    return report(x, value, queries=tally(queries), rounds=1, status=status, phase=phase)
+    return report(
+        x, value, queries=tally(1) if queries is None else queries, rounds=1, status=status, phase=phase
+    )
 
 
 Step: TypeAlias = Callable[[Problem, Any, Array], tuple[Any, Report]]
@@ -90,6 +103,7 @@ class Method:
 
     solves: ClassVar[tuple[str, ...]]
     default_rounds: ClassVar[int]
+    least_rounds: ClassVar[int] = 1  # that a step needs
 
     def check(self, problem: Problem) -> None:
         """Refuse a problem that cannot be run, before anything is compiled."""
@@ -138,7 +152,9 @@ def check_method(chosen: Any, entry: str) -> None:
     if not isinstance(chosen, Method):
         raise TypeError(f"method must be one of this library's methods, not {chosen!r}.")
     if entry not in chosen.solves:
-        raise TypeError(f"method {type(chosen).__name__} belongs to {' or '.join(chosen.solves)}, not to {entry}.")
+        raise TypeError(
+            f"method {type(chosen).__name__} belongs to {' or '.join(chosen.solves)}, not to {entry}."
+        )
 
 
 def pose(
@@ -152,6 +168,7 @@ def pose(
     atol: Scalar | None = None,
     max_rounds: int | None = None,
     key: Array | None = None,
+    constrained: bool = True,
 ) -> Problem:
     """Check the options that every entry point takes, and fill in their defaults."""
     if isinstance(radius, float) and radius == np.inf:
@@ -173,7 +190,17 @@ def pose(
 
     rtol = default_rtol(x0) if rtol is None else rtol
     rounds = chosen.default_rounds if max_rounds is None else max_rounds
-    problem = Problem(objective, x0, cast(radius), cast(rtol), cast(atol), cast(rounds, np.int32), as_key(key), layout)
+    problem = Problem(
+        objective,
+        x0,
+        cast(radius),
+        cast(rtol),
+        cast(atol),
+        cast(rounds, np.int32),
+        as_key(key),
+        layout,
+        constrained and radius is not None,
+    )
     chosen.check(problem)
     return problem
 

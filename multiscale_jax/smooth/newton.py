@@ -81,7 +81,9 @@ def _equilibrate(product: Function, scale: Array, key: Array) -> Array:
     """Scales that even out the norms of the Hessian's rows (Ruiz's sweeps, on random probes)."""
 
     def sweep(index: Array, scale: Array) -> Array:
-        signs = jax.random.rademacher(jax.random.fold_in(key, index), (_SWEEP_PROBES, scale.size), scale.dtype)
+        signs = jax.random.rademacher(
+            jax.random.fold_in(key, index), (_SWEEP_PROBES, scale.size), scale.dtype
+        )
         rows = norm(scale * jax.vmap(product)(scale * signs), axis=0)
         return scale * lax.rsqrt(positive_or(rows, positive_or(jnp.max(rows))))
 
@@ -143,7 +145,9 @@ def _dense_step(problem: Problem, state: _State, budget: Array, phase: int) -> t
     )
 
 
-def _matrix_free_step(problem: Problem, state: _State, budget: Array, may_factor: bool) -> tuple[_State, Report]:
+def _matrix_free_step(
+    problem: Problem, state: _State, budget: Array, may_factor: bool
+) -> tuple[_State, Report]:
     fn, start, scale = problem.objective, state.point, state.scale
     hessian = hessian_product(fn, start.x)
     gradient = scale * start.gradient
@@ -161,7 +165,9 @@ def _matrix_free_step(problem: Problem, state: _State, budget: Array, may_factor
     search = line_search(fn, start, direction, budget - cg.steps, cg.broke_down)
     point = search.point
     cut_short = cg.steps >= state.cg_limit
-    progress = _track(state.progress, point, norm(point.x - start.x), cut_short | (cg.broke_down & (search.length >= 1)))
+    progress = _track(
+        state.progress, point, norm(point.x - start.x), cut_short | (cg.broke_down & (search.length >= 1))
+    )
     # Eisenstat and Walker: solve as accurately as the last quadratic model turned out to be.
     mismatch = norm(scale * point.gradient + cg.residual_norm * cg.residual) / positive_or(gradient_norm)
     forcing = jnp.clip(jnp.nan_to_num(mismatch, nan=1.0) ** 1.5, epsilon(mismatch), 0.1)
@@ -190,7 +196,9 @@ def _matrix_free_step(problem: Problem, state: _State, budget: Array, may_factor
         state = state._replace(progress=progress._replace(idle=jnp.where(dense, 0, progress.idle)))
     else:
         rescaling = too_slow & jnp.isinf(verdict.distance) & (used + _SWEEPS < budget)
-        scale = when(rescaling, lambda old: _equilibrate(hessian_product(fn, point.x), old, problem.key), scale)
+        scale = when(
+            rescaling, lambda old: _equilibrate(hessian_product(fn, point.x), old, problem.key), scale
+        )
         used, queries = used + _SWEEPS * rescaling, queries + _SWEEPS * _SWEEP_PROBES * rescaling
         cg_limit = jnp.where(too_slow, 4 * jnp.minimum(state.cg_limit, 2**26), state.cg_limit)
         state = state._replace(scale=scale, mu=jnp.where(rescaling, jnp.inf, mu), cg_limit=cg_limit)
@@ -198,7 +206,14 @@ def _matrix_free_step(problem: Problem, state: _State, budget: Array, may_factor
         status = jnp.where((status == Status.RUNNING) & gives_up, verdict.status, status)
     status = jnp.where((status == Status.RUNNING) & (used + 2 > budget), Status.MAX_ROUNDS, status)
     return state, report(
-        point.x, point.value, error=verdict.distance, tolerance=tolerance, status=status, queries=tally(queries), rounds=used, phase=dense
+        point.x,
+        point.value,
+        error=verdict.distance,
+        tolerance=tolerance,
+        status=status,
+        queries=tally(queries),
+        rounds=used,
+        phase=dense,
     )
 
 

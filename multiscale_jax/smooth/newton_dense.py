@@ -50,9 +50,13 @@ def confirm_distance(
     headings = unit(jnp.concatenate([random, -random, step[None], (unsettled * jnp.sign(step))[None]]))
     size = norm(point.x)
     # The second length suits curvature that is confined to less than the tolerance, and a zero minimizer.
-    short = jnp.minimum(100 * norm(step) + 100 * epsilon(size) * size, distance_tolerance(problem, point.x) / 2)
+    short = jnp.minimum(
+        100 * norm(step) + 100 * epsilon(size) * size, distance_tolerance(problem, point.x) / 2
+    )
     lengths = jnp.stack([distance_tolerance(problem, point.x), short])
-    lengths = lengths.at[1].set(jnp.where(size <= zero_radius(problem), distance_tolerance(problem, point.x, True), short))
+    lengths = lengths.at[1].set(
+        jnp.where(size <= zero_radius(problem), distance_tolerance(problem, point.x, True), short)
+    )
 
     def probe(now: tuple[Array, Array]) -> tuple[Array, Array]:
         length = lengths[now[1]]

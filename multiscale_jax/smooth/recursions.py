@@ -18,11 +18,15 @@ from .objective import Function
 Plan: TypeAlias = list[tuple[Any, Any, Any]]
 
 
-def interleave(step: Callable[[Any], Any], clean: Callable[[Any], Any] | None, length: Any, carry: Any) -> Any:
+def interleave(
+    step: Callable[[Any], Any], clean: Callable[[Any], Any] | None, length: Any, carry: Any
+) -> Any:
     """clean, step, clean, ..., step, clean, with `length` steps and one copy of `clean` in the program."""
     if clean is None:
         return lax.fori_loop(0, length, lambda _, now: step(now), carry)
-    return lax.fori_loop(0, length + 1, lambda t, now: clean(lax.cond(t > 0, step, lambda same: same, now)), carry)
+    return lax.fori_loop(
+        0, length + 1, lambda t, now: clean(lax.cond(t > 0, step, lambda same: same, now)), carry
+    )
 
 
 def bsls(descend: Callable[[Any, Any], Any], x: Any, plan: Plan) -> Any:

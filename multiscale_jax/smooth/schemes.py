@@ -67,7 +67,9 @@ class Scheme:
         """Outer steps within which the gradient must halve, if the bands are right."""
         return 2 + (_log_condition(levels) + 3) / self.rates(levels)[0]
 
-    def advance(self, gradient: Function, point: Point, memory: Memory, plan: Plan, last: Any = False) -> tuple[Array, Memory]:
+    def advance(
+        self, gradient: Function, point: Point, memory: Memory, plan: Plan, last: Any = False
+    ) -> tuple[Array, Memory]:
         """The point where the next outer gradient is taken or, if `last`, the iterate itself."""
         stay = memory.fresh & (len(plan) > 1)
         moved = jnp.where(stay, point.x, gd_step(point.x, point.gradient, plan[0][1]))
@@ -104,7 +106,9 @@ class CleanOnce(_Short):
         xp = _module(levels)
         return 2 * xp.arctanh(xp.minimum(xp.sqrt(levels.mu / levels.lipschitz), 0.999))
 
-    def advance(self, gradient: Function, point: Point, memory: Memory, plan: Plan, last: Any = False) -> tuple[Array, Memory]:
+    def advance(
+        self, gradient: Function, point: Point, memory: Memory, plan: Plan, last: Any = False
+    ) -> tuple[Array, Memory]:
         mu, lipschitz, _ = plan[0]
         moved, (previous, omega) = chebyshev_step(point.x, memory[:2], point.gradient, lipschitz, mu)
         stay = memory.fresh & (len(plan) > 1)
@@ -129,10 +133,14 @@ class Branching(Scheme):
             queries, rounds = 2 * length * (1 + queries), length * (1 + rounds)
         return queries, rounds
 
-    def advance(self, gradient: Function, point: Point, memory: Memory, plan: Plan, last: Any = False) -> tuple[Array, Memory]:
+    def advance(
+        self, gradient: Function, point: Point, memory: Memory, plan: Plan, last: Any = False
+    ) -> tuple[Array, Memory]:
         mu, lipschitz, _ = plan[0]
         x, v = branch(gradient, *agd_step(point.x, memory.vector, point.gradient, lipschitz, mu), plan[1:])
-        return jnp.where(last, x, agd_query_point(x, v, lipschitz, mu)), Memory(v, memory.number, jnp.array(False))
+        return jnp.where(last, x, agd_query_point(x, v, lipschitz, mu)), Memory(
+            v, memory.number, jnp.array(False)
+        )
 
 
 def given_levels(bands: Any) -> Levels:

@@ -1,0 +1,1 @@
+"""Monteiro-Svaiter acceleration, which the Ball and Parallel papers share."""

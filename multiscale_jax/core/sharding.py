@@ -1,0 +1,42 @@
+"""Splitting a leading axis over devices."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from ..kernels.blocks import num_rows
+from ..kernels.numerics import PyTree
+from .control import is_traced
+
+
+def find_mesh(mesh: Mesh | None, data: PyTree = ()) -> Mesh | None:
+    """The given mesh, or the one that `data` is already split over, with the compiler placing the rest."""
+    if mesh is None:
+        split = [
+            leaf for leaf in jax.tree.leaves(data) if not is_traced(leaf) and not leaf.is_fully_replicated
+        ]
+        mesh = getattr(split[0].sharding, "mesh", None) if split else None
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
+    return Mesh(np.asarray(mesh.devices), mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+
+def split_rows(data: PyTree, mesh: Mesh | None) -> PyTree:
+    """`data` with its rows spread over the mesh. The last row is repeated until they divide evenly."""
+    if mesh is None:
+        return data
+    extra = -num_rows(data) % mesh.size
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+
+    def place(leaf: jax.Array) -> jax.Array:
+        leaf = jnp.concatenate([leaf, jnp.repeat(leaf[-1:], extra, axis=0)]) if extra else leaf
+        return (
+            jax.lax.with_sharding_constraint(leaf, sharding)
+            if is_traced(leaf)
+            else jax.device_put(leaf, sharding)
+        )
+
+    return jax.tree.map(place, data)

@@ -1,0 +1,268 @@
+"""The proximal bundle iteration behind `WorkingSet` and `ParallelBundle`.
+
+The caller supplies new planes and a candidate point each round. This module keeps the useful planes,
+proposes the next trial, and turns the master problem's dual weights into the certified gap.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..core.control import first_of, select
+from ..core.problem import Problem, Report, default_rtol, report
+from ..core.status import Status
+from ..kernels import project_ball
+from ..kernels.numerics import epsilon, norm, positive_or, tiny
+from .dual_ascent import solve_dual
+from .interior_point import Ball, solve_master
+from .metric import Metric, adapt_metric, build_metric
+from .planes import Bound, Planes, contradicts_convexity
+
+_DUAL_ITERATIONS = 2000
+
+
+class Witness(NamedTuple):
+    """The planes behind the bound: where each was taken, from which loss, and its weight."""
+
+    points: Array
+    rows: Array
+    weights: Array
+
+
+class _Proof(NamedTuple):
+    bound: Bound
+    witness: Witness
+    tilt: Array  # the bound's slope against that of a typical plane, in the worst direction
+
+
+class Bundle(NamedTuple):
+    x: Array
+    value: Array
+    kept: Planes
+    weights: Array
+    trial: Array
+    predicted: Array  # the decrease that the model promises at the trial
+    damping: Array  # the share of it that the proximal term holds back
+    reach: Array
+    first_value: Array
+    first_reach: Array
+    first_length: Array
+    proof: _Proof
+    mark: Array  # the gap when it last fell
+    idle: Array
+    blocked: Array  # rounds since a non-finite value
+    convex: Array
+
+
+def start_bundle(x: Array, value: Array, reach: Array, length: Array, kept: int, fresh: int) -> Bundle:
+    """`reach` and `length` are first guesses of how far the value and x must move."""
+    planes, inf = Planes.empty(kept + fresh, x), value * 0 + jnp.inf
+    proof = _Proof(Bound.none(x), Witness(planes.points, planes.rows, planes.values), inf)
+    weights = jnp.full(kept, 1 / kept, x.dtype)
+    counters = jnp.int32(0), jnp.int32(2**20), jnp.array(True)
+    return Bundle(
+        x,
+        value,
+        Planes.empty(kept, x),
+        weights,
+        x,
+        inf,
+        0 * reach,
+        reach,
+        value,
+        reach,
+        length,
+        proof,
+        inf,
+        *counters,
+    )
+
+
+def _radius(problem: Problem, bundle: Bundle) -> Array:
+    if problem.radius is not None:
+        return problem.radius
+    return 2 * norm(bundle.x - problem.x0) + bundle.first_length
+
+
+def _rounding(bundle: Bundle) -> Array:
+    return 4 * epsilon(bundle.value) * jnp.maximum(jnp.abs(bundle.value), bundle.proof.bound.magnitude)
+
+
+def offer(problem: Problem, bundle: Bundle, x: Array, value: Array, least_ratio: Array | float) -> Bundle:
+    """Move to `x` if it is no worse, and set the reach by how well the model foresaw its value.
+
+    A gain below `least_ratio` times the promised one shortens the next step.
+    """
+    finite = jnp.isfinite(value)
+    gain = jnp.where(finite, bundle.value - value, -jnp.inf)
+    ratio = gain / positive_or(bundle.predicted)
+    rounding = _rounding(bundle)
+    tolerance = problem.tolerance(jnp.abs(bundle.value)) + rounding
+    factor = first_of(
+        (~finite, 0.05),
+        (jnp.isinf(bundle.predicted), 1.0),
+        # With nothing left to gain nearby, only a longer step can flatten the bound.
+        ((bundle.predicted <= tolerance) & (gain > -1e3 * tolerance), 10.0),
+        ((ratio > 0.5) & (bundle.damping > 0.1), 8.0),
+        (ratio > 0.4, 2.0),
+        (ratio < -100, 0.1),
+        (ratio < least_ratio, 0.4),
+        otherwise=1.0,
+    ).astype(value.dtype)
+    # A reach far beyond the steps being taken would need many rounds to come down.
+    limit = jnp.where(finite & (ratio > -100), jnp.inf, bundle.predicted / epsilon(value) ** 0.5 + tolerance)
+    reach = jnp.clip(
+        jnp.minimum(bundle.reach * factor, limit),
+        tiny(value) / epsilon(value),
+        jnp.finfo(value.dtype).max / 1e3,
+    )
+    x, value = select(gain >= -rounding, (x, value), (bundle.x, bundle.value))
+    progressed = gain > 0.1 * tolerance + 4 * rounding
+    blocked = jnp.where(finite, bundle.blocked + 1, 0)
+    return bundle._replace(
+        x=x, value=value, reach=reach, idle=jnp.where(progressed, -1, bundle.idle), blocked=blocked
+    )
+
+
+def _minimize_model(
+    problem: Problem, bundle: Bundle, planes: Planes, errors: Array, metric: Metric, accuracy: float
+) -> tuple[Array, Array]:
+    slopes, errors = metric.slopes(planes.slopes), errors / bundle.reach
+    valid = planes.valid & jnp.isfinite(errors)
+    offset, radius = bundle.x - problem.x0, problem.radius if problem.constrained else None
+    if metric.is_dense:
+        identity = jnp.eye(offset.size, dtype=offset.dtype)
+        ball = None if radius is None else Ball(offset / radius, metric.steps(identity).T / radius)
+        guess = jnp.maximum(bundle.predicted, _rounding(bundle)) / bundle.reach
+        return solve_master(slopes, errors, valid, ball, jnp.clip(guess, epsilon(guess) ** 2, 1), accuracy)
+    length = metric.steps(jnp.ones_like(offset))[0]
+    project = lambda step: step if radius is None else project_ball(step, -offset / length, radius / length)
+    warm = jnp.zeros_like(errors).at[: len(bundle.weights)].set(bundle.weights)
+    return solve_dual(slopes, errors, valid, project, warm, 0.03, _DUAL_ITERATIONS)
+
+
+def _doubt(problem: Problem, bundle: Bundle, proof: _Proof) -> tuple[Array, Array]:
+    """The certified gap, and what might still be gained beyond a ball that the solver chose itself."""
+    gap = proof.bound.gap(bundle.value, problem.x0, _radius(problem, bundle))
+    if problem.radius is not None:
+        return gap, jnp.zeros_like(gap)
+    # A small column makes a slope that is small in the ball and yet leads far. In the metric it shows.
+    level = proof.tilt <= default_rtol(gap) / 10
+    return gap, jnp.where(
+        level,
+        0,
+        100 * proof.tilt * (jnp.abs(bundle.value) + bundle.first_value - bundle.value + bundle.first_reach),
+    )
+
+
+def replan(
+    problem: Problem,
+    bundle: Bundle,
+    fresh: Planes,
+    hessian: Array | None,
+    accuracy: float,
+    aggregate: bool = False,
+    learned: Metric | None = None,
+) -> tuple[Bundle, Metric, Array]:
+    """Add `fresh` planes and minimize the model. Also returns the metric and the step in its coordinates.
+
+    With `aggregate` the mixture itself is kept as a plane, which a memory of fewer than d planes needs.
+    """
+    planes, kept = bundle.kept.join(fresh), len(bundle.weights)
+    errors, magnitudes = planes.errors(bundle.x, bundle.value), planes.magnitudes(bundle.x)
+    convex = ~contradicts_convexity(errors, planes, magnitudes, bundle.x, bundle.first_reach)
+    current = jnp.concatenate([bundle.weights > 0.1 / kept, fresh.valid]) & planes.valid
+    planes = planes.without_repeats(errors)
+    metric = build_metric(
+        planes, current, bundle.reach, bundle.first_reach, hessian, isotropic=problem.constrained
+    )
+    convex &= jnp.all(jnp.isfinite(metric.factor)) | (hessian is None)
+    yardstick = metric
+    if learned is not None:
+        metric = adapt_metric(learned, planes, current, bundle.reach, first=jnp.isinf(bundle.predicted))
+    step, weights = _minimize_model(problem, bundle, planes, jnp.maximum(errors, 0), metric, accuracy)
+    step, weights = jnp.nan_to_num(step), jnp.nan_to_num(weights)
+    trial = bundle.x + metric.steps(step)
+    if problem.constrained:
+        trial = project_ball(trial, problem.x0, problem.radius)
+    bound = Bound.mixing(planes, weights, bundle.x, bundle.value, errors, magnitudes)
+    # A plane that pokes above the objective measures the objective's own rounding.
+    noise = jnp.max(jnp.where(planes.valid, -errors - 4 * epsilon(errors) * magnitudes, 0), initial=0)
+    height = jnp.where(jnp.any(planes.valid), bound.height, -jnp.inf)
+    bound = bound._replace(height=height, magnitude=bound.magnitude + noise / epsilon(noise))
+    real_slope = jnp.sign(bound.slope) * jnp.maximum(
+        jnp.abs(bound.slope) - 4 * epsilon(noise) * bound.slope_magnitude, 0
+    )
+    tilt = jnp.minimum(norm(yardstick.slopes(real_slope)), norm(yardstick.slopes(bound.slope)))
+    proof = _Proof(bound, Witness(planes.points, planes.rows, weights), tilt)
+    stronger = sum(_doubt(problem, bundle, proof)) <= sum(_doubt(problem, bundle, bundle.proof))
+
+    held_back = bundle.reach * (step @ step)
+    predicted = jnp.maximum(bundle.value - bound.height, 0) + held_back
+    if problem.constrained:
+        predicted = jnp.maximum(bundle.value - bound.height - bound.slope @ (trial - bundle.x), 0)
+    # An idle plane's weight is the reciprocal of its slack. With its steepness, that ranks it by distance.
+    steepness = norm(metric.slopes(planes.slopes))
+    rank = jnp.where(planes.valid, weights * (steepness + jnp.sum(weights * steepness)), -1)
+    nearest = lax.top_k(rank.astype(jnp.float32), kept)[1]
+    weights, survivors = weights[nearest], planes.take(nearest)
+    if aggregate:
+        mixture = Planes.of(bundle.x[None], bound.height[None], bound.slope[None])
+        survivors = survivors.take(jnp.arange(kept - 1)).join(mixture)
+        weights = weights.at[-1].set(jnp.maximum(1 - jnp.sum(weights[:-1]), 0))
+    bundle = bundle._replace(
+        kept=survivors,
+        weights=weights,
+        trial=trial,
+        predicted=predicted,
+        damping=held_back / positive_or(predicted),
+        proof=select(stronger, proof, bundle.proof),
+        convex=convex,
+    )
+    return bundle, metric, step
+
+
+def conclude(
+    problem: Problem, bundle: Bundle, patience: int, queries: Array, rounds: int
+) -> tuple[Bundle, Report]:
+    """Report the round. The solve stalls after `patience` rounds that gain nothing."""
+    eps, bound, radius = epsilon(bundle.value), bundle.proof.bound, _radius(problem, bundle)
+    gap, beyond = _doubt(problem, bundle, bundle.proof)
+    error = jnp.maximum(gap, beyond)
+    fell = error < 0.7 * bundle.mark
+    idle = jnp.where(fell, 0, bundle.idle + 1)
+    mark = jnp.where(fell | (bundle.idle < 0), error, bundle.mark)
+
+    # The default atol is the rounding of the bound. It counts only once the gap has stopped falling, and
+    # its share from the ball is capped, since unequal columns inflate that share without limit.
+    travelled = bound.slope_magnitude @ jnp.abs(bundle.x - problem.x0) + bundle.first_reach
+    floor = 32 * eps * (bound.magnitude + jnp.minimum(radius * norm(bound.slope_magnitude), 30 * travelled))
+    floor = jnp.where(
+        jnp.abs(bundle.value) <= eps * bundle.first_reach, floor + 32 * eps * bundle.first_reach, floor
+    )
+    settled = idle >= patience // 4
+    tolerance = problem.tolerance(
+        jnp.abs(bundle.value), jnp.where(settled, floor, eps**2 * bundle.first_reach)
+    )
+
+    near_floor = gap <= 1e3 * (bound.rounding(radius) + floor / 32)
+    stalled = (idle >= patience) | (near_floor & (idle >= patience // 2))
+    fall = (bundle.first_value - bundle.value) * eps**1.5
+    escaped = (fall > bundle.first_reach + jnp.abs(bundle.first_value)) | (
+        norm(bundle.x) > jnp.finfo(gap.dtype).max ** 0.5
+    )
+    escaped |= bundle.value < -jnp.finfo(gap.dtype).max / 1e4
+    status = first_of(
+        (~bundle.convex, Status.NOT_CONVEX),
+        (escaped & (problem.radius is None), Status.UNBOUNDED),
+        (stalled & ((bundle.blocked < patience) | jnp.isinf(gap)), Status.NON_FINITE),
+        (stalled & near_floor, Status.PRECISION_LIMIT),
+        (stalled, Status.STALLED),
+        otherwise=Status.RUNNING,
+    )
+    gap, error = select(bundle.convex, (gap, error), (jnp.inf, jnp.inf))  # type: ignore[assignment]
+    figures = {"gap": gap, "radius": radius, "error": error, "tolerance": tolerance, "status": status}
+    return bundle._replace(mark=mark, idle=idle), report(
+        bundle.x, bundle.value, queries=queries, rounds=rounds, **figures
+    )

@@ -1,0 +1,1 @@
+"""`minimize_max` and its methods."""

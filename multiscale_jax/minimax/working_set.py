@@ -1,0 +1,157 @@
+"""The default method of `minimize_max`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.control import first_of, when
+from ..core.counting import add
+from ..core.inputs import check_count
+from ..core.problem import Method, Problem, Report, method, opening_report
+from ..cutting.bundle import Bundle, Witness, conclude, offer, replan, start_bundle
+from ..cutting.metric import DENSE_LIMIT
+from ..kernels import project_ball
+from ..kernels.blocks import map_rows, take_rows
+from ..kernels.numerics import epsilon, generic_direction, norm, positive_or
+from .losses import Losses, largest
+
+_PATIENCE = 12
+_MASTER_ACCURACY = 1e-4
+# Numbers that the planes of a very wide problem may hold.
+_PLANE_BUDGET = 2**25
+
+
+class _State(NamedTuple):
+    bundle: Bundle
+    point: Array  # where the last pass was made
+    worst: Array
+
+
+def _worst_rows(losses: Array, count: int) -> Array:
+    """Nearly the `count` largest, with no sort: the largest of each run of rows, and of each stride.
+
+    Runs spread the choice over a fine grid, where the largest rows all sit on one peak. Strides spread
+    it when the rows that matter are stored together.
+    """
+    total, half = losses.size, count // 2
+    if count >= total:
+        return jnp.arange(total, dtype=jnp.int32)
+    length = -(-total // half)
+    padded = jnp.pad(losses, (0, half * length - total), constant_values=-jnp.inf)
+    in_runs = jnp.argmax(padded.reshape(half, length), axis=1) + length * jnp.arange(half)
+    in_strides = half * jnp.argmax(padded.reshape(length, half), axis=0) + jnp.arange(half)
+    return jnp.minimum(jnp.concatenate([in_runs, in_strides]), total - 1).astype(jnp.int32)
+
+
+def _lagrangian_curvature(losses: Losses, bundle: Bundle, count: int) -> tuple[Array, Array]:
+    """The Hessian of the weighted losses (its mean eigenvalue, if d is large), and the products taken."""
+    x, rows = bundle.x, take_rows(losses.data, bundle.kept.rows[:count])
+    weights = bundle.weights[:count] / positive_or(jnp.sum(bundle.weights[:count]))
+    linear = jax.linearize(jax.grad(lambda x: losses.mixture(x, rows, weights)), x)[1]
+    product = lambda v: jnp.nan_to_num(linear(v), nan=0, posinf=0, neginf=0)
+    probe = jnp.asarray(generic_direction(x))
+    image = product(probe)
+    if x.size > DENSE_LIMIT:
+        return jnp.maximum(probe @ image, 0), jnp.int32(1)
+    curved = jnp.any(image != 0)
+    block = max(1, losses.loss.batch_limit // count)
+    whole = lambda _: map_rows(product, jnp.eye(x.size, dtype=x.dtype), block)
+    return when(curved, whole, jnp.zeros((x.size, x.size), x.dtype)), 1 + curved * x.size
+
+
+def _distinct_rows(rows: Array, count: int) -> Array:
+    """The first `count` different entries of `rows`."""
+    seen_before = jnp.any(jnp.tril(rows[:, None] == rows, -1), axis=1)
+    return rows[jnp.nonzero(~seen_before, size=count)[0]]
+
+
+@method
+class WorkingSet(Method):
+    """Newton steps on the few losses that matter nearby: the default of `minimize_max`.
+
+    One pass finds the largest losses. Their tangents, with the curvature of their weighted sum, form a
+    small quadratic program, whose solution is the next point and whose dual proves the gap. Past 1,000
+    unknowns that program is solved by a gradient method, and no d × d matrix is formed.
+
+    Args:
+        size: Rows to add after each pass; by default 4d, and at least 256.
+
+    >>> loss = lambda x, point: jnp.abs(x - point)
+    >>> float(msj.minimize_max(loss, 0.0, jnp.array([1.0, 2.0, 5.0]), method=msj.WorkingSet()).x.round(2))
+    3.0
+    """
+
+    size: int | None = None
+
+    solves = ("minimize_max",)
+    default_rounds = 2000
+    least_rounds = 2
+
+    def __post_init__(self) -> None:
+        check_count("size", self.size, 2**20, least=2)
+
+    def _sizes(self, problem: Problem) -> tuple[int, int, int]:
+        """How many planes are kept, renewed, and added from the pass."""
+        d, rows = problem.x0.size, problem.objective.count
+        if d <= DENSE_LIMIT:
+            kept, added = min(max(256, 4 * d), 2 * rows + 2 * d + 6), self.size or max(256, 4 * d)
+        else:
+            kept = min(3 * d // 2, 2 * rows + 8, max(_PLANE_BUDGET // d, 16))
+            added = self.size or min(d // 2, kept)
+        if rows <= added + kept:
+            return kept, 0, rows
+        return kept, min(kept, d + 1), added // 2 * 2
+
+    def init(self, problem: Problem) -> tuple[_State, Report]:
+        losses, x = problem.objective, problem.x0
+        kept, renewed, added = self._sizes(problem)
+        values = losses.values(x)
+        value, top = largest(values), jnp.argmax(values)[None]
+        steepness = norm(losses.tangents(x, top).slopes[0])
+        spread = value - jnp.mean(values)
+        size = positive_or(norm(x)) if problem.radius is None else problem.radius
+        reach = first_of(
+            (spread > 100 * epsilon(x) * jnp.abs(value), spread),
+            (value != 0, jnp.abs(value)),
+            otherwise=positive_or(steepness * size),
+        )
+        length = jnp.where(steepness > 0, jnp.minimum(reach / steepness, size), size)
+        bundle = start_bundle(x, value, reach, length, kept, renewed + added)
+        bundle = bundle._replace(kept=bundle.kept._replace(rows=jnp.full(kept, top[0], jnp.int32)))
+        queries = add(losses.queries(1), losses.queries(1, 1))
+        return _State(bundle, x, _worst_rows(values, added)), opening_report(
+            x, value, jnp.isfinite(value), queries
+        )
+
+    def step(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
+        losses, bundle = problem.objective, state.bundle
+        kept, renewed, added = self._sizes(problem)
+        fresh = losses.tangents(
+            state.point, jnp.concatenate([_distinct_rows(bundle.kept.rows, renewed), state.worst])
+        )
+        heaviest = min(kept, 2 * bundle.x.size + 6)
+        hessian, products = _lagrangian_curvature(losses, bundle, heaviest)
+        bundle, _, _ = replan(problem, bundle, fresh, hessian, _MASTER_ACCURACY)
+        # A norm has no gradient at its kink. Step off it.
+        nudged = bundle.x + 1e-3 * bundle.first_length * generic_direction(bundle.x)
+        nudged = nudged if problem.radius is None else project_ball(nudged, problem.x0, problem.radius)
+        point = jnp.where(jnp.any(bundle.kept.valid), bundle.trial, nudged)
+        values = losses.values(point)
+        # A bad trial reveals the rows that were missing, so it shortens the step only if that keeps happening.
+        bundle = offer(
+            problem, bundle, point, largest(values), least_ratio=jnp.where(bundle.idle < 3, -30, 0)
+        )
+        queries = add(
+            losses.queries(1), losses.queries(1, renewed + added), losses.queries(products, heaviest)
+        )
+        patience = _PATIENCE if point.size <= DENSE_LIMIT else 4 * _PATIENCE
+        bundle, report = conclude(problem, bundle, patience, queries, rounds=2)
+        return _State(bundle, point, _worst_rows(values, added)), report
+
+    def dual(self, problem: Problem, state: _State) -> tuple[Array, Witness]:
+        witness = state.bundle.proof.witness
+        return jnp.zeros(problem.objective.count, problem.x0.dtype).at[witness.rows].add(
+            witness.weights
+        ), witness

@@ -1,0 +1,1 @@
+"""`minimize_nonsmooth` and its methods."""
