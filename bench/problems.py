@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
+import multiscale_jax as msj
+
 TWO_BANDS = ((1e-4, 2e-4), (1.0, 10.0))
 FAR_BANDS = ((1e-8, 2e-8), (1.0, 10.0))
 THREE_BANDS = ((1e-8, 4e-8), (1e-4, 4e-4), (1.0, 4.0))
@@ -68,3 +70,21 @@ def l1_error(x, design, y):
 
 def worst_error(x, design, y):
     return jnp.max(jnp.abs(design @ x - y))
+
+
+def three_kinds(x, mix, directions, target):
+    return (
+        mix[0] * jnp.mean(jnp.abs(x - target)) * x.size**0.5
+        + mix[1] * jnp.max(jnp.abs(x - target))
+        + mix[2] * jnp.max(directions @ x)
+    )
+
+
+def unit_benchmark(size, kind, dtype=np.float64):
+    """1-Lipschitz objectives with their minimum over the unit ball: ℓ₁, ℓ∞ and Nemirovski's."""
+    target = np.random.default_rng(0).normal(size=size)
+    directions = msj.problems.nemirovski(size // 2, size)[1][0]
+    args = tuple(
+        jnp.asarray(a, dtype) for a in (np.eye(3)[kind], directions, 0.8 * target / np.linalg.norm(target))
+    )
+    return args, -((size // 2) ** -0.5) if kind == 2 else 0.0

@@ -52,13 +52,11 @@ def norm(x: Array, axis: int = -1) -> Array:
     It sums at three scales in one reduction (Blue's method), which compiles to a single kernel.
     """
     reach = jnp.finfo(x.dtype).maxexp * 5 // 8
-    # The barrier stops XLA from folding the two factors of a square into one constant.
-    down, up = jax.lax.optimization_barrier(jnp.array([2.0**-reach, 2.0**reach], x.dtype))
-    zero = jnp.zeros((), x.dtype)
+    down, up, zero = 2.0**-reach, 2.0**reach, jnp.zeros((), x.dtype)
+    # The minimum stops XLA from squaring the constant first, which would overflow.
+    scaled = lambda factor: jnp.minimum(jnp.abs(x) * factor, jnp.finfo(x.dtype).max) ** 2
     add = lambda a, b: tuple(left + right for left, right in zip(a, b, strict=True))
-    large, plain, small = jax.lax.reduce(
-        ((x * down) ** 2, x**2, (x * up) ** 2), (zero,) * 3, add, (axis % x.ndim,)
-    )
+    large, plain, small = jax.lax.reduce((scaled(down), x**2, scaled(up)), (zero,) * 3, add, (axis % x.ndim,))
     extreme = jnp.where(plain > 1, jnp.sqrt(large) * up, jnp.sqrt(small) * down)
     return jnp.where(jnp.isfinite(plain) & (plain > tiny(x) / epsilon(x)), jnp.sqrt(plain), extreme)
 

@@ -63,7 +63,7 @@ def test_contract(entry, method, dtype, compilations):
         data = damage(data)
         before = len(compilations)
         return (
-            getattr(msj, entry)(fn, x0, data, method=method, history=True, **options | more),
+            jax.device_get(getattr(msj, entry)(fn, x0, data, method=method, history=True, **options | more)),
             data,
             answer,
             len(compilations) - before,

@@ -97,7 +97,9 @@ def test_max_margin_takes_any_two_labels(pair):
     assert np.min(LABELS * (POINTS @ w + b)) == pytest.approx(-solution.value)
 
 
-@pytest.mark.parametrize("points", [DESIGN, 0 * DESIGN, np.r_[POINTS[:-1], POINTS[LABELS != LABELS[-1]][:1]]])
+@pytest.mark.parametrize(
+    "points", [DESIGN[::-1], 0 * DESIGN, np.r_[POINTS[:-1], POINTS[LABELS != LABELS[-1]][:1]]]
+)
 def test_max_margin_says_when_the_classes_overlap(points, dtype):
     solution = msj.max_margin(points.astype(dtype), np.r_[LABELS[:-1], LABELS[-1]])
     assert solution.status == msj.Status.NOT_SEPARABLE and "not separable" in solution.message, solution

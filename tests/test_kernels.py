@@ -207,6 +207,10 @@ def test_norm_neither_overflows_nor_underflows(size):
     )
 
 
+def test_the_norm_of_a_constant_survives_the_compilers_algebra():
+    assert jax.jit(lambda y: (norm(jnp.zeros(9)), norm(y * jnp.ones(9))))(2.0**-700) == (0, 3 * 2.0**-700)
+
+
 @given(*[st.integers(0, 2**31 - 1)] * 4)
 def test_counts_are_exact_without_64_bit_types(a, b, c, d):
     with jax.enable_x64(False):

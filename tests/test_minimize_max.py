@@ -59,7 +59,7 @@ def cvxpy_losses(name, x):
 
 
 @pytest.mark.parametrize("name", list(LOSSES)[:6])
-@pytest.mark.parametrize("radius", [None, 0.3, 50.0])
+@pytest.mark.parametrize("radius", [None, 0.3, 5.0])
 def test_it_matches_cvxpy(name, radius, dtype):
     x = cp.Variable(SIZE)
     minimum = references.solve(cvxpy_losses(name, x), [cp.norm(x) <= radius] if radius else [])

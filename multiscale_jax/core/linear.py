@@ -17,5 +17,5 @@ def whitener(matrix: Array, ridge: Array | float) -> Array:
     """W with W(matrix + ridge·diag(matrix))Wᵀ = I, whatever the scale of each variable."""
     diagonal = jnp.diag(matrix)
     scale = lax.rsqrt(positive_or(diagonal, positive_or(jnp.max(diagonal))))
-    added = jnp.diag(jnp.where(diagonal == 0, 1, ridge).astype(matrix.dtype))
+    added = jnp.diag(jnp.where(diagonal == 0, jnp.ones_like(diagonal), ridge))
     return inverse_cholesky(scale[:, None] * matrix * scale + added) * scale

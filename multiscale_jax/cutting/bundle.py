@@ -39,6 +39,7 @@ class _Proof(NamedTuple):
 class Bundle(NamedTuple):
     x: Array
     value: Array
+    lowest: Array  # x may move to a value that is higher than this by rounding, to flatten the bound
     kept: Planes
     weights: Array
     trial: Array
@@ -63,6 +64,7 @@ def start_bundle(x: Array, value: Array, reach: Array, length: Array, kept: int,
     counters = jnp.int32(0), jnp.int32(2**20), jnp.array(True)
     return Bundle(
         x,
+        value,
         value,
         Planes.empty(kept, x),
         weights,
@@ -117,11 +119,16 @@ def offer(problem: Problem, bundle: Bundle, x: Array, value: Array, least_ratio:
         tiny(value) / epsilon(value),
         jnp.finfo(value.dtype).max / 1e3,
     )
-    x, value = select(gain >= -rounding, (x, value), (bundle.x, bundle.value))
+    x, value = select(finite & (value <= bundle.lowest + rounding), (x, value), (bundle.x, bundle.value))
     progressed = gain > 0.1 * tolerance + 4 * rounding
     blocked = jnp.where(finite, bundle.blocked + 1, 0)
     return bundle._replace(
-        x=x, value=value, reach=reach, idle=jnp.where(progressed, -1, bundle.idle), blocked=blocked
+        x=x,
+        value=value,
+        lowest=jnp.minimum(bundle.lowest, value),
+        reach=reach,
+        idle=jnp.where(progressed, -1, bundle.idle),
+        blocked=blocked,
     )
 
 
@@ -223,6 +230,17 @@ def replan(
     return bundle, metric, step
 
 
+def challenge(bundle: Bundle, points: Array, values: Array) -> Bundle:
+    """Test the bound itself against known values. Tangents can agree at the centre even at a saddle."""
+    bound, eps = bundle.proof.bound, epsilon(values)
+    offsets = points - bound.anchor
+    rounding = 300 * eps * (bound.magnitude + jnp.abs(values) + bundle.first_reach)
+    allowed = rounding + eps**0.5 * jnp.abs(offsets) @ bound.slope_magnitude
+    return bundle._replace(
+        convex=bundle.convex & ~jnp.any(bound.height + offsets @ bound.slope - values > allowed)
+    )
+
+
 def conclude(
     problem: Problem, bundle: Bundle, patience: int, queries: Array, rounds: int
 ) -> tuple[Bundle, Report]:
@@ -238,15 +256,17 @@ def conclude(
     # its share from the ball is capped, since unequal columns inflate that share without limit.
     travelled = bound.slope_magnitude @ jnp.abs(bundle.x - problem.x0) + bundle.first_reach
     floor = 32 * eps * (bound.magnitude + jnp.minimum(radius * norm(bound.slope_magnitude), 30 * travelled))
-    floor = jnp.where(
-        jnp.abs(bundle.value) <= eps * bundle.first_reach, floor + 32 * eps * bundle.first_reach, floor
+    near_floor = (gap <= 1e3 * bound.rounding(radius) + 30 * floor) | (
+        bundle.predicted <= 100 * _rounding(bundle)
     )
+    # Values know a curved minimum's slope only to √eps, and at a minimum of zero rtol leaves no room.
+    is_zero = jnp.abs(bundle.value) <= 100 * _rounding(bundle) + eps**1.5 * bundle.first_reach
+    floor = jnp.where(is_zero, floor + eps**0.5 * bundle.first_reach, floor)
     settled = idle >= patience // 4
     tolerance = problem.tolerance(
         jnp.abs(bundle.value), jnp.where(settled, floor, eps**2 * bundle.first_reach)
     )
 
-    near_floor = gap <= 1e3 * (bound.rounding(radius) + floor / 32)
     stalled = (idle >= patience) | (near_floor & (idle >= patience // 2))
     fall = (bundle.first_value - bundle.value) * eps**1.5
     escaped = (fall > bundle.first_reach + jnp.abs(bundle.first_value)) | (

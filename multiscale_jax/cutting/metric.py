@@ -100,7 +100,7 @@ def adapt_metric(old: Metric, planes: Planes, current: Array, reach: Array, firs
     # A few slopes show the columns' sizes only roughly, so a factor of 10 is put down to chance.
     columns = jnp.exp(jnp.sign(columns) * jnp.maximum(jnp.abs(columns) - 2.3, 0))
     factor, moment = select(first, (jnp.diag(1 / columns), jnp.diag(columns**2)), (old.factor, old.moment))
-    count = jnp.maximum(jnp.sum(planes.valid), 1)
+    count = jnp.maximum(jnp.sum(planes.valid), 1).astype(reach.dtype)
     slopes = planes.slopes - (planes.valid / count) @ planes.slopes
     lengths = norm(slopes @ factor.T)
     directions = slopes * (planes.valid / positive_or(lengths, jnp.inf))[:, None]

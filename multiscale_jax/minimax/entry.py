@@ -30,6 +30,7 @@ def _lagrangian(problem: Problem, witness: tuple[Witness, Array, Array | None]) 
     return weights @ jax.vmap(losses.loss)(at, take_rows(losses.data, rows))
 
 
+@full_precision
 def solve_max(
     loss: Callable[..., Array],
     x0: PyTree,

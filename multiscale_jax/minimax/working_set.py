@@ -10,7 +10,7 @@ from ..core.control import first_of, when
 from ..core.counting import add
 from ..core.inputs import check_count
 from ..core.problem import Method, Problem, Report, method, opening_report
-from ..cutting.bundle import Bundle, Witness, conclude, offer, replan, start_bundle
+from ..cutting.bundle import Bundle, Witness, challenge, conclude, offer, replan, start_bundle
 from ..cutting.metric import DENSE_LIMIT
 from ..kernels import project_ball
 from ..kernels.blocks import map_rows, take_rows
@@ -143,6 +143,7 @@ class WorkingSet(Method):
         bundle = offer(
             problem, bundle, point, largest(values), least_ratio=jnp.where(bundle.idle < 3, -30, 0)
         )
+        bundle = challenge(bundle, point[None], largest(values)[None])
         queries = add(
             losses.queries(1), losses.queries(1, renewed + added), losses.queries(products, heaviest)
         )

@@ -10,7 +10,7 @@ from jax import Array
 from ..core.counting import tally
 from ..core.inputs import check_count
 from ..core.problem import Method, Problem, Report, method, opening_report
-from ..cutting.bundle import Bundle, Witness, conclude, offer, replan, start_bundle
+from ..cutting.bundle import Bundle, Witness, challenge, conclude, offer, replan, start_bundle
 from ..cutting.metric import DENSE_LIMIT, Metric
 from ..kernels import project_ball
 from ..kernels.numerics import norm, positive_or, unit
@@ -109,6 +109,7 @@ class ParallelBundle(Method):
             aggregate=wide,
             learned=None if wide else state.metric,
         )
+        bundle = challenge(bundle, fresh.points, jnp.where(fresh.valid, fresh.values, jnp.nan))
         spread = jnp.maximum(
             4 * norm(step), jnp.maximum(1 - bundle.damping, 0) * bundle.predicted / bundle.reach
         )

@@ -55,7 +55,8 @@ def measure_curvature(fn: Traced, x: Array, budget: Array | int) -> Curvature:
         # Rounding shows as asymmetry, and as disagreement between two products that should be equal.
         rotated = rotation.T @ basis
         again = jnp.sum(images(0.7 * rotated) * rotated, axis=1) / 0.7
-        noise = jnp.abs(again - refined) + norm(rotation.T @ (second - second.T)) * (jnp.abs(refined) < 0.5)
+        small = rotation * (jnp.abs(refined) < 0.5)
+        noise = jnp.abs(again - refined) + norm(small.T @ (second - second.T) @ small)
         none = jnp.abs(refined) <= 100 * eps
         flat = none | (refined <= 4 * noise)
         exactly_zero = jnp.sum(flat) == jnp.sum(jnp.all(hessian == 0, axis=0))

@@ -195,14 +195,15 @@ def _matrix_free_step(
     if may_factor:
         state = state._replace(progress=progress._replace(idle=jnp.where(dense, 0, progress.idle)))
     else:
-        rescaling = too_slow & jnp.isinf(verdict.distance) & (used + _SWEEPS < budget)
+        rescaling = (too_slow | (verdict.status == Status.FLAT)) & jnp.isinf(verdict.distance)
+        rescaling &= used + _SWEEPS < budget
         scale = when(
             rescaling, lambda old: _equilibrate(hessian_product(fn, point.x), old, problem.key), scale
         )
         used, queries = used + _SWEEPS * rescaling, queries + _SWEEPS * _SWEEP_PROBES * rescaling
         cg_limit = jnp.where(too_slow, 4 * jnp.minimum(state.cg_limit, 2**26), state.cg_limit)
         state = state._replace(scale=scale, mu=jnp.where(rescaling, jnp.inf, mu), cg_limit=cg_limit)
-        gives_up = (stalled & ~too_slow) | (verdict.status == Status.FLAT)
+        gives_up = stalled & ~too_slow
         status = jnp.where((status == Status.RUNNING) & gives_up, verdict.status, status)
     status = jnp.where((status == Status.RUNNING) & (used + 2 > budget), Status.MAX_ROUNDS, status)
     return state, report(

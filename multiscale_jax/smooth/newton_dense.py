@@ -49,14 +49,10 @@ def confirm_distance(
     random = jnp.where(curvature.flat, 0, noise) @ curvature.basis
     headings = unit(jnp.concatenate([random, -random, step[None], (unsettled * jnp.sign(step))[None]]))
     size = norm(point.x)
-    # The second length suits curvature that is confined to less than the tolerance, and a zero minimizer.
-    short = jnp.minimum(
-        100 * norm(step) + 100 * epsilon(size) * size, distance_tolerance(problem, point.x) / 2
-    )
-    lengths = jnp.stack([distance_tolerance(problem, point.x), short])
-    lengths = lengths.at[1].set(
-        jnp.where(size <= zero_radius(problem), distance_tolerance(problem, point.x, True), short)
-    )
+    tolerance, generous = (0.99 * distance_tolerance(problem, point.x, stalled) for stalled in (False, True))
+    # The second length suits a zero minimizer, and curvature that is confined to less than the tolerance.
+    short = jnp.minimum(100 * norm(step) + 100 * epsilon(size) * size, tolerance / 2)
+    lengths = jnp.stack([tolerance, jnp.where(size <= zero_radius(problem), generous, short)])
 
     def probe(now: tuple[Array, Array]) -> tuple[Array, Array]:
         length = lengths[now[1]]

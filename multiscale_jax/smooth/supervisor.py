@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.control import first_of, select, when
+from ..core.control import first_of, select
 from ..core.counting import tally
 from ..core.problem import Problem, Report, Step, opening_report, report
 from ..core.status import Status
@@ -120,12 +120,16 @@ class Supervisor(NamedTuple):
         lengths = scheme.lengths(levels)
         queries, rounds = (as_count(cost) + 1 for cost in scheme.inner_cost(lengths))
 
-        def advance(old: tuple[Point, Memory]) -> tuple[Point, Memory]:
+        def advance(_: Array, old: tuple[Point, Memory]) -> tuple[Point, Memory]:
             x, memory = scheme.advance(jax.grad(problem.objective), *old, scheme.plan(levels, lengths))
             return evaluate(problem.objective, x), memory
 
         fits = rounds <= budget
-        point, memory = when(fits, advance, (state.point, state.memory))
+        # A long run of cheap steps is looked at only now and then, since looking costs more than a step.
+        stride = jnp.minimum(
+            as_count(scheme.patience(levels) / (32.0 * rounds)) + 1, jnp.minimum(budget // rounds, 1024)
+        )
+        point, memory = jax.lax.fori_loop(0, stride, advance, (state.point, state.memory))
         size, moved = norm(point.gradient), point.x - state.point.x
         halved = size < state.mark / 2
         looks_done = point.finite & (
@@ -137,7 +141,7 @@ class Supervisor(NamedTuple):
             memory=memory,
             best=select(looks_done | _improves(point, state.best, levels), point, state.best),
             mark=jnp.where(halved, size, state.mark),
-            idle=jnp.where(halved, 0, state.idle + 1),
+            idle=jnp.where(halved, 0, state.idle + stride),
             secant=jnp.where(jnp.isfinite(secant) & (secant != 0), secant, state.secant),
         )
         best = state.best
@@ -159,8 +163,8 @@ class Supervisor(NamedTuple):
             best.x,
             best.value,
             status=status,
-            queries=tally(fits * queries),
-            rounds=fits * rounds,
+            queries=tally(stride, queries),
+            rounds=stride * rounds,
             phase=phase_next,
         )
 

@@ -1,0 +1,62 @@
+"""Time and memory at large N and large d, each size in a process of its own.
+
+python -m bench.scale
+"""
+
+import resource
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+
+import multiscale_jax as msj
+from bench.timing import warm
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def rows(count):
+    block = 10_000
+
+    @jax.jit
+    def generate(key):
+        # Block by block, so that making the data does not set the peak.
+        fill = lambda i, out: jax.lax.dynamic_update_slice_in_dim(
+            out, jax.random.normal(jax.random.fold_in(key, i), (block, 64)), i * block, 0
+        )
+        design = jax.lax.fori_loop(0, count // block, fill, jnp.zeros((count, 64)))
+        return design, design @ jnp.ones(64) / 8 + jax.random.normal(key, (count,))
+
+    design, y = generate(jax.random.key(0))
+    return f"Chebyshev fit, {count:,} × 64, float32", design.nbytes, lambda: msj.chebyshev_fit(design, y)
+
+
+def unknowns(count):
+    jax.config.update("jax_enable_x64", True)
+    curvatures = jnp.concatenate([jnp.linspace(1e-6, 2e-6, count // 2), jnp.linspace(1, 4, count // 2)])
+    fn = lambda x, curvatures: curvatures @ (x - 1) ** 2
+    return (
+        f"`minimize`, two bands, d = {count:,}",
+        curvatures.nbytes,
+        lambda: msj.minimize(fn, 0 * curvatures, (curvatures,)),
+    )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        name, size, solve = {"rows": rows, "unknowns": unknowns}[sys.argv[1]](int(sys.argv[2]))
+        solution, seconds, _ = warm(solve, repeats=1)
+        assert solution.success, solution
+        print(
+            f"| {name} | {seconds:.2f} | {int(solution.rounds)} | {size / 1e9:.3g} | {peak_gigabytes():.2f} |"
+        )
+    else:
+        print(
+            "| problem | seconds | rounds | data, GB | peak of the process, GB |\n|---|---|---|---|---|",
+            flush=True,
+        )
+        for kind, count in [("rows", 10**6), ("rows", 10**7), ("unknowns", 10**6)]:
+            subprocess.run([sys.executable, "-m", "bench.scale", kind, str(count)], check=True)

@@ -1,0 +1,219 @@
+"""The library against its peers, in one run and at equal accuracy.
+
+    python -m bench.speed [--quick] [PART ...]
+
+It prints the table and writes out/speed.json. `--quick` checks the answers on small problems.
+"""
+
+import json
+import math
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import multiscale_jax as msj
+from bench import peers
+from bench.problems import absolute_residual, l1_error, multiscale, regression, relative_error, separable
+from bench.timing import machine, once, warm
+from multiscale_jax.kernels.numerics import full_precision
+
+BANDS = ((2e-5, 5e-5), (1.0, 8.0))
+
+
+def faster(work, against, ours, theirs, target, accurate=True):
+    ratio = theirs / ours if accurate else None
+    result = (
+        f"{ratio:.3g}× faster"
+        if accurate and ratio >= 1
+        else f"{1 / ratio:.3g}× slower"
+        if accurate
+        else "peer never reaches 1e-6"
+    )
+    met = "n/a" if ratio is None else "yes" if ratio >= target else "no"
+    return {
+        "work": work,
+        "against": against,
+        "ours": f"{ours:.3g} s",
+        "theirs": f"{theirs:.3g} s",
+        "result": result,
+        "target": f"{target}× faster",
+        "met": met,
+    }
+
+
+def at_most(work, against, ours, theirs, target, unit):
+    figures = {
+        "ours": f"{ours:.3g} {unit}",
+        "theirs": f"{theirs:.3g} {unit}",
+        "result": f"{ours / theirs:.3g}×",
+    }
+    return (
+        {"work": work, "against": against}
+        | figures
+        | {"target": f"≤ {target}×", "met": "yes" if ours <= target * theirs else "no"}
+    )
+
+
+def agree(solution, value):
+    """Whether a peer's value is within 1e-6 of ours. Ours must be certified, and its gap true."""
+    assert solution.success and solution.value - solution.gap <= value + 1e-12 * abs(value), (solution, value)
+    assert solution.value <= value + 1.01e-6 * abs(value), (solution, value)
+    return bool(value <= solution.value + 1e-6 * abs(value))
+
+
+def chebyshev(quick):
+    for index, shape in enumerate([(2000, 10)] if quick else [(100_000, 50), (20_000, 200)]):
+        design, y = regression(*shape)
+        work, data = f"Chebyshev fit, {shape[0]:,} × {shape[1]}", jax.device_put((design, y))
+        solution, ours, cold = warm(lambda data=data: msj.chebyshev_fit(*data))
+        if index == 0:
+            runs = {
+                name: once(lambda name=name, design=design, y=y: peers.cvxpy_chebyshev(design, y, name))
+                for name in ("HIGHS", "CLARABEL")
+            }
+            name, (value, theirs) = min(
+                runs.items(), key=lambda item: (not agree(solution, item[1][0]), item[1][1])
+            )
+            yield faster(work, f"CVXPY, {name}", ours, theirs, 100, agree(solution, value))
+            yield faster(f"{work}, cold", f"CVXPY, {name}", cold, theirs, 3, agree(solution, value))
+        value, theirs, _ = warm(lambda design=design, y=y: peers.row_generation(design, y), repeats=2)
+        yield faster(work, "HiGHS, row generation", ours, theirs, 2, agree(solution, value))
+
+
+def geometry(quick):
+    points, labels = separable(*((2000, 10) if quick else (100_000, 50)))
+    size, placed = f"{len(points):,} × {points.shape[1]}", jnp.asarray(points)
+    contests = {
+        "enclosing ball": (lambda: msj.enclosing_ball(placed), lambda: peers.cvxpy_ball(points)),
+        "maximum margin": (
+            lambda: msj.max_margin(placed, labels),
+            lambda: peers.cvxpy_margin(points, labels),
+        ),
+    }
+    for work, (solve, peer) in contests.items():
+        (solution, ours, _), (value, theirs) = warm(solve), once(peer)
+        yield faster(f"{work}, {size}", "CVXPY, CLARABEL", ours, theirs, 100, agree(solution, value))
+
+
+def softmax(quick):
+    rows = 10_000 if quick else 1_000_000
+    with jax.enable_x64(False):
+        data, x = jax.random.normal(jax.random.key(0), (rows, 64)), jnp.full(64, 0.125)
+        kernel = jax.jit(lambda x, data: msj.kernels.softmax_value_and_grad(jnp.dot, x, data, 0.5))
+        product = jax.jit(full_precision(jnp.matmul))
+        ((value, _), ours, _), (scores, theirs, _) = (
+            warm(lambda: kernel(x, data), 20),
+            warm(lambda: product(data, x), 20),
+        )
+        np.testing.assert_allclose(value, 0.5 * jax.nn.logsumexp(scores / 0.5), rtol=1e-5)
+    yield at_most(
+        f"softmax value and gradient, {rows:,} × 64", "one matrix-vector product", ours, theirs, 1.5, "s"
+    )
+
+
+def smooth(quick):
+    size, limit = 40 if quick else 600, math.log(1e6) / msj.optimal_rate(BANDS)
+    for curved in (False,) if quick else (False, True):
+        fn, args, answer = multiscale(BANDS, size, curved=curved)
+        work = f"`minimize`, two bands, d = {size}, {'not ' * curved}quadratic"
+        solution, ours, _ = warm(lambda fn=fn, args=args: msj.minimize(fn, jnp.zeros(size), args))
+        assert solution.success and relative_error(solution.x, answer) <= 1e-6
+        yield at_most(work, "the limit", int(solution.queries), limit, 5 if curved else 1.5, "queries")
+        for name, peer in peers.smooth_peers(fn, args, answer).items():
+            x, theirs, _ = warm(peer, repeats=1)
+            yield faster(
+                work, name, ours, theirs, 1 if "Newton" in name else 3, relative_error(x, answer) <= 1e-6
+            )
+
+
+def batch(quick):
+    count, rng = 16 if quick else 1024, np.random.default_rng(0)
+    designs = rng.normal(size=(count, 100, 10))
+    designs *= np.sign(designs @ rng.normal(size=(count, 10, 1)) + rng.logistic(size=(count, 100, 1)))
+    placed, work = jnp.asarray(designs), f"{count:,} logistic regressions, 100 × 10"
+    solve = jax.jit(jax.vmap(lambda design: msj.minimize(peers.logistic, jnp.zeros(10), (design,))))
+    solutions, ours, _ = warm(lambda: solve(placed))
+    answers = np.zeros((count, 10))
+    newton = jax.jit(
+        jax.vmap(
+            lambda x, d: (
+                x - jnp.linalg.solve(jax.hessian(peers.logistic)(x, d), jax.grad(peers.logistic)(x, d))
+            )
+        )
+    )
+    for _ in range(20):
+        answers = newton(answers, placed)
+    accurate = lambda xs: bool(
+        np.all(np.linalg.norm(xs - answers, axis=1) <= 1e-6 * np.linalg.norm(answers, axis=1))
+    )
+    assert solutions.success.all() and accurate(solutions.x)
+    for tolerance in 10.0 ** -np.arange(5, 13):  # the loosest that is accurate enough
+        xs, theirs, _ = warm(
+            lambda tolerance=tolerance: peers.optimistix_logistics(placed, tolerance), repeats=2
+        )
+        if accurate(xs):
+            break
+    yield faster(work, "optimistix BFGS under `vmap`", ours, theirs, 2, accurate(xs))
+    xs, theirs = once(lambda: peers.scipy_logistics(designs))
+    yield faster(work, "SciPy L-BFGS-B in a loop", ours, theirs, 10, accurate(xs))
+
+
+def parallel(quick):
+    count, data = 64 if quick else 4096, jax.device_put(regression(500, 100))
+    options = {"key": jax.random.key(0), "num_samples": count, "sigma": 1.0, "eta": 0.1}
+    center, query = jnp.zeros(100), jax.grad(l1_error)
+    together = jax.jit(
+        lambda data, key: msj.kernels.gaussian_field(l1_error, center, args=data, **options | {"key": key})(
+            center
+        )
+    )
+    in_turn = jax.jit(
+        full_precision(
+            lambda data, key: jax.lax.map(
+                lambda x: query(x, *data), jax.random.normal(key, (count, 100))
+            ).mean(axis=0)
+        )
+    )
+    (mean, ours, _), (expected, theirs, _) = (
+        warm(lambda: together(data, options["key"])),
+        warm(lambda: in_turn(data, options["key"])),
+    )
+    np.testing.assert_allclose(mean, expected, atol=1e-12)
+    yield faster(f"a round of {count:,} queries, d = 100", "one by one in a jitted loop", ours, theirs, 5)
+
+
+def compiling(quick):
+    data, x0 = jax.device_put(regression(1000, 20)), jnp.zeros(20)
+    solves = {
+        "`minimize`": lambda: msj.minimize(peers.logistic, x0, data[:1]),
+        "`minimize_max`": lambda: msj.minimize_max(absolute_residual, x0, data),
+        "`minimize_nonsmooth`": lambda: msj.minimize_nonsmooth(l1_error, x0, data),
+    }
+    for name, solve in solves.items():
+        solution, seconds, cold = warm(solve, repeats=1)
+        assert solution.success
+        yield at_most(f"tracing and compiling {name}", "3 s", cold - seconds, 3, 1, "s")
+
+
+PARTS = {part.__name__: part for part in (chebyshev, geometry, softmax, smooth, batch, parallel, compiling)}
+
+
+def main(arguments):
+    quick, rows = "--quick" in arguments, []
+    print("| work | against | ours | theirs | result | target | met |\n|---|---|---|---|---|---|---|")
+    for name in [word for word in arguments if word != "--quick"] or PARTS:
+        for row in PARTS[name](quick):
+            rows.append(row)
+            print("| " + " | ".join(row.values()) + " |", flush=True)
+    print(machine())
+    if not quick:
+        Path("out").mkdir(exist_ok=True)
+        Path("out/speed.json").write_text(json.dumps({"machine": machine(), "rows": rows}, indent=1))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    main(sys.argv[1:])

@@ -1,0 +1,78 @@
+"""Everything that a reader may copy is run: docstrings, the README, the notebooks and the benchmark."""
+
+import doctest
+import functools
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import multiscale_jax as msj
+from bench import speed
+from multiscale_jax import plots
+
+ROOT = Path(__file__).parent.parent
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (msj, msj.kernels, msj.problems, plots)
+    for name in module.__all__
+}
+del PUBLIC["kernels"], PUBLIC["problems"]
+run = functools.partial(subprocess.run, check=True, text=True, stdout=subprocess.PIPE)
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_name_has_an_example_that_runs(name):
+    example = doctest.DocTestParser().get_doctest(
+        PUBLIC[name].__doc__, {"jax": jax, "jnp": jnp, "np": np, "msj": msj}, name, None, 0
+    )
+    with jax.enable_x64(False):
+        result = doctest.DocTestRunner().run(example)
+    assert result.attempted and not result.failed
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_outside_the_checkout_it_runs_the_readmes_example(source, tmp_path):
+    copy, site, pip = tmp_path / "copy", tmp_path / "site", [sys.executable, "-m", "pip", "--quiet"]
+    shutil.copytree(
+        ROOT, copy, symlinks=True, ignore=shutil.ignore_patterns(".*", "build", "out", "*.egg-info")
+    )
+    if source == "wheel":
+        run([*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, copy])
+        requirement = next(tmp_path.glob("*.whl"))
+    else:
+        for command in (
+            "init -q",
+            "add -A",
+            "-c user.name=test -c user.email=test@example.com commit -qm copy",
+        ):
+            run(["git", *command.split()], cwd=copy)
+        requirement = f"git+{copy.as_uri()}"
+    run([*pip, "install", "--no-deps", "--target", site, requirement])
+    assert (site / "multiscale_jax/py.typed").exists() and not (site / "kernels").exists()
+    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    script = f"{example}\nprint(msj.kernels.__file__)"
+    printed = run(
+        [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}
+    ).stdout
+    assert "SUCCESS" in printed and str(site) in printed
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.py")), ids=lambda path: path.stem)
+def test_the_notebooks_run_at_a_small_size(path, tmp_path):
+    run([sys.executable, path], cwd=tmp_path, env=os.environ | {"SMALL": "1", "PYTHONPATH": str(ROOT)})
+    assert list(tmp_path.glob("out/*.png"))
+
+
+@pytest.mark.parametrize("part", speed.PARTS)
+def test_the_benchmarks_answers_are_right(part):
+    # The parts assert their own answers. The peers are not written for strict promotion.
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        assert list(speed.PARTS[part](quick=True))
