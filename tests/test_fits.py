@@ -98,7 +98,7 @@ def test_max_margin_takes_any_two_labels(pair):
 
 
 @pytest.mark.parametrize(
-    "points", [DESIGN[::-1], 0 * DESIGN, np.r_[POINTS[:-1], POINTS[LABELS != LABELS[-1]][:1]]]
+    "points", [DESIGN[::-1], 0 * DESIGN, np.r_[POINTS[:-1], POINTS[LABELS[-1] != LABELS][:1]]]
 )
 def test_max_margin_says_when_the_classes_overlap(points, dtype):
     solution = msj.max_margin(points.astype(dtype), np.r_[LABELS[:-1], LABELS[-1]])

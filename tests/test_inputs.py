@@ -161,7 +161,7 @@ def test_new_data_is_not_traced_again_and_fresh_objectives_do_not_pile_up():
 
 def test_a_long_history_is_thinned_evenly():
     history = msj.minimize(square, X, method=msj.GD([(1, 1e4)], steps=5000), history=True).history
-    rounds = np.asarray(history.rounds[: history.length])
+    rounds = np.asarray(history.rounds[: history.length], float)
     assert history.value.shape == (CAPACITY,) and CAPACITY / 2 <= history.length <= CAPACITY
     assert (rounds[0], rounds[-1]) == (1, 5001) and set(np.diff(rounds)) == {8}
     np.testing.assert_allclose(history.value[: history.length], 3 * (1 - 2e-4) ** (2 * (rounds - 1)))

@@ -55,17 +55,19 @@ def only_if_solved(success: Array, tangent: Array) -> Array:
     return tangent * jnp.where(success, 1, jnp.nan).astype(tangent.dtype)
 
 
+def _is_float(leaf: Array) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
 def without_derivative(tree: PyTree, inputs: PyTree) -> PyTree:
     """`tree` unchanged, but differentiating it with respect to `inputs` raises."""
 
     def rule(known: tuple, _: PyTree, push: Push) -> PyTree:
-        floats = lambda moved: [
-            leaf for leaf in jax.tree.leaves(moved) if jnp.issubdtype(leaf.dtype, jnp.floating)
-        ]
+        floats = lambda moved: [leaf for leaf in jax.tree.leaves(moved) if _is_float(leaf)]
         link = push(lambda moved: jnp.stack([jnp.sum(leaf) for leaf in floats(moved)]))
         return jax.tree.map(lambda leaf: unknown_tangent(leaf, link), known[0])
 
-    arrays, frame = split_arrays(tree, lambda leaf: isinstance(leaf, Array))
+    arrays, frame = split_arrays(tree, lambda leaf: isinstance(leaf, Array) and _is_float(leaf))
     return join_arrays(with_tangent((arrays,), inputs, rule), frame)
 
 

@@ -13,6 +13,7 @@ from jax import Array
 
 from ..kernels.numerics import PyTree
 from .control import is_traced
+from .sharding import without_explicit_axes
 
 
 @functools.cache
@@ -68,7 +69,7 @@ def as_array(value: Any, name: str) -> Array:
     array = value if isinstance(value, Array) else jnp.asarray(value)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, not {array.dtype}.")
-    return array
+    return without_explicit_axes(array)
 
 
 def as_leaves(tree: PyTree, name: str) -> PyTree:

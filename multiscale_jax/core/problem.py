@@ -39,12 +39,12 @@ class Problem:
         """atol + rtol·scale. The default atol is the problem's level of `rounding`."""
         return (rounding if self.atol is None else self.atol) + self.rtol * scale
 
-    def follow(self, points: Array, x0: Array, radius: Array | None) -> Array:
-        """`points` of the ball (x0, radius), moved along with this problem's ball. For derivatives."""
-        if self.radius is None or radius is None:
-            return points
-        x0, radius = jax.lax.stop_gradient((x0, radius))
-        return points + (self.x0 - x0) + (self.radius / radius - 1) * (points - x0)
+    def follow(self, x: Array) -> Array:
+        """`x`, but moving with the ball under differentiation."""
+        if self.radius is None:
+            return x
+        x0, radius = jax.lax.stop_gradient((self.x0, self.radius))
+        return x + (self.x0 - x0) + (self.radius / radius - 1) * (x - x0)
 
 
 @record

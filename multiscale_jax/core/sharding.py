@@ -10,8 +10,20 @@ from ..kernels.numerics import PyTree
 from .control import is_traced
 
 
+def _automatic(mesh: Mesh) -> Mesh:
+    return Mesh(np.asarray(mesh.devices), mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+
+def without_explicit_axes(array: jax.Array) -> jax.Array:
+    """The same shards, with the compiler deciding how results are split. `jax.make_mesh` opts out of that."""
+    sharding = None if is_traced(array) else array.sharding
+    if not isinstance(sharding, NamedSharding) or AxisType.Explicit not in sharding.mesh.axis_types:
+        return array
+    return jax.device_put(array, NamedSharding(_automatic(sharding.mesh), sharding.spec))  # type: ignore[arg-type]
+
+
 def find_mesh(mesh: Mesh | None, data: PyTree = ()) -> Mesh | None:
-    """The given mesh, or the one that `data` is already split over, with the compiler placing the rest."""
+    """The given mesh, or the one that `data` is already split over."""
     if mesh is None:
         split = [
             leaf for leaf in jax.tree.leaves(data) if not is_traced(leaf) and not leaf.is_fully_replicated
@@ -21,7 +33,7 @@ def find_mesh(mesh: Mesh | None, data: PyTree = ()) -> Mesh | None:
         return None
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
-    return Mesh(np.asarray(mesh.devices), mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+    return _automatic(mesh)
 
 
 def split_rows(data: PyTree, mesh: Mesh | None) -> PyTree:

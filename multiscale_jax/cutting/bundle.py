@@ -4,8 +4,10 @@ The caller supplies new planes and a candidate point each round. This module kee
 proposes the next trial, and turns the master problem's dual weights into the certified gap.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -28,6 +30,15 @@ class Witness(NamedTuple):
     points: Array
     rows: Array
     weights: Array
+
+    def height(self, fn: Callable[[Array, Array], Array], x: Array) -> Array:
+        """The mixture of tangents at x, with `fn(point, row)` asked afresh so that it can be differentiated."""
+        # Unused slots hold the origin, where the objective may not be defined.
+        heaviest = jnp.argmax(self.weights)
+        points = jnp.where(self.weights[:, None] > 0, self.points, self.points[heaviest])
+        rows = jnp.where(self.weights > 0, self.rows, self.rows[heaviest])
+        tangent = lambda point, row: sum(jax.jvp(lambda y: fn(y, row), (point,), (x - point,)))
+        return self.weights @ jax.vmap(tangent)(points, rows)
 
 
 class _Proof(NamedTuple):

@@ -22,12 +22,11 @@ from .losses import Losses
 from .working_set import WorkingSet
 
 
-def _lagrangian(problem: Problem, witness: tuple[Witness, Array, Array | None]) -> Array:
-    """The weighted losses at the witness's points, which move with the ball."""
-    (points, rows, weights), x0, radius = witness
+def _lagrangian(problem: Problem, known: tuple[Witness, Array]) -> Array:
     losses = problem.objective
-    at = problem.follow(points, x0, radius)
-    return weights @ jax.vmap(losses.loss)(at, take_rows(losses.data, rows))
+    return known[0].height(
+        lambda point, row: losses.loss(point, take_rows(losses.data, row)), problem.follow(known[1])
+    )
 
 
 @full_precision
@@ -43,8 +42,8 @@ def solve_max(
     history: bool = False,
     progress: bool = False,
     **options: Any,
-) -> tuple[Solution, Witness | None]:
-    """`minimize_max`, and the planes that prove its gap. Each loss counts as `cost` queries."""
+) -> Solution:
+    """`minimize_max` for the fits, which may say that each loss counts as `cost` queries."""
     method = WorkingSet() if method is None else method
     check_method(method, "minimize_max")
     data, args = as_rows(data), as_args(args)
@@ -55,10 +54,8 @@ def solve_max(
         trace(loss, start, layout, (row,), args, "loss"), split_rows(data, mesh), num_rows(data), cost, mesh
     )
     problem = pose(losses, start, layout, method, **options)
-    solution, _, witness = solve(method, problem, history, progress)
-    return with_envelope(
-        solution, problem, witness and (witness, problem.x0, problem.radius), _lagrangian
-    ), witness
+    solution, x, witness = solve(method, problem, history, progress)
+    return with_envelope(solution, problem, witness and (witness, x), _lagrangian)
 
 
 @full_precision
@@ -98,7 +95,13 @@ def minimize_max(
     >>> float(solution.value.round(2)), solution.weights.round(2).tolist()
     (4.0, [0.5, 0.5, 0.0])
     """
-    options = {"radius": radius, "rtol": rtol, "atol": atol, "max_rounds": max_rounds, "key": key}
+    options: dict[str, Any] = {
+        "radius": radius,
+        "rtol": rtol,
+        "atol": atol,
+        "max_rounds": max_rounds,
+        "key": key,
+    }
     return solve_max(
         loss, x0, data, args, method=method, mesh=mesh, history=history, progress=progress, **options
-    )[0]  # type: ignore[arg-type]
+    )

@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.control import first_of, when
+from ..core.control import first_of, select, when
 from ..core.counting import add
 from ..core.inputs import check_count
 from ..core.problem import Method, Problem, Report, method, opening_report
 from ..cutting.bundle import Bundle, Witness, challenge, conclude, offer, replan, start_bundle
 from ..cutting.metric import DENSE_LIMIT
+from ..cutting.planes import Planes
 from ..kernels import project_ball
 from ..kernels.blocks import map_rows, take_rows
-from ..kernels.numerics import epsilon, generic_direction, norm, positive_or
+from ..kernels.numerics import PyTree, epsilon, generic_direction, norm, positive_or
 from .losses import Losses, largest
 
 _PATIENCE = 12
@@ -61,10 +62,23 @@ def _lagrangian_curvature(losses: Losses, bundle: Bundle, count: int) -> tuple[A
     return when(curved, whole, jnp.zeros((x.size, x.size), x.dtype)), 1 + curved * x.size
 
 
-def _distinct_rows(rows: Array, count: int) -> Array:
-    """The first `count` different entries of `rows`."""
-    seen_before = jnp.any(jnp.tril(rows[:, None] == rows, -1), axis=1)
-    return rows[jnp.nonzero(~seen_before, size=count)[0]]
+def _renew(losses: Losses, planes: Planes, x: Array) -> Planes:
+    """Retake at x each plane whose slope differs from the one there by curvature alone.
+
+    The Hessian already models that. Left in, such planes act as false kinks, which cost Newton's steps
+    their last digits. Planes from the far side of a true kink stay.
+    """
+
+    def retake(item: tuple[PyTree, Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        return jax.jvp(lambda x: jax.value_and_grad(losses.loss)(x, item[0]), (x,), (item[1] - x,))
+
+    items = take_rows(losses.data, planes.rows), planes.points
+    (values, slopes), (_, bend) = map_rows(retake, items, losses.loss.batch_limit)
+    here = Planes.of(jnp.broadcast_to(x, slopes.shape), values, slopes, planes.rows)
+    columns = positive_or(jnp.max(jnp.abs(planes.slopes), axis=0))
+    unexplained = jnp.abs(planes.slopes - slopes - bend) - 0.2 * jnp.abs(bend)
+    smooth = jnp.sum(unexplained / columns, axis=1) <= 30 * epsilon(x) * x.size
+    return jax.vmap(select)(smooth & planes.valid & here.valid, here, planes)
 
 
 @method
@@ -92,21 +106,19 @@ class WorkingSet(Method):
     def __post_init__(self) -> None:
         check_count("size", self.size, 2**20, least=2)
 
-    def _sizes(self, problem: Problem) -> tuple[int, int, int]:
-        """How many planes are kept, renewed, and added from the pass."""
+    def _sizes(self, problem: Problem) -> tuple[int, int]:
+        """How many planes are kept, and how many each pass adds."""
         d, rows = problem.x0.size, problem.objective.count
         if d <= DENSE_LIMIT:
             kept, added = min(max(256, 4 * d), 2 * rows + 2 * d + 6), self.size or max(256, 4 * d)
         else:
             kept = min(3 * d // 2, 2 * rows + 8, max(_PLANE_BUDGET // d, 16))
             added = self.size or min(d // 2, kept)
-        if rows <= added + kept:
-            return kept, 0, rows
-        return kept, min(kept, d + 1), added // 2 * 2
+        return kept, rows if rows <= 2 * added else added // 2 * 2
 
     def init(self, problem: Problem) -> tuple[_State, Report]:
         losses, x = problem.objective, problem.x0
-        kept, renewed, added = self._sizes(problem)
+        kept, added = self._sizes(problem)
         values = losses.values(x)
         value, top = largest(values), jnp.argmax(values)[None]
         steepness = norm(losses.tangents(x, top).slopes[0])
@@ -118,7 +130,7 @@ class WorkingSet(Method):
             otherwise=positive_or(steepness * size),
         )
         length = jnp.where(steepness > 0, jnp.minimum(reach / steepness, size), size)
-        bundle = start_bundle(x, value, reach, length, kept, renewed + added)
+        bundle = start_bundle(x, value, reach, length, kept, added)
         bundle = bundle._replace(kept=bundle.kept._replace(rows=jnp.full(kept, top[0], jnp.int32)))
         queries = add(losses.queries(1), losses.queries(1, 1))
         return _State(bundle, x, _worst_rows(values, added)), opening_report(
@@ -127,10 +139,10 @@ class WorkingSet(Method):
 
     def step(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         losses, bundle = problem.objective, state.bundle
-        kept, renewed, added = self._sizes(problem)
-        fresh = losses.tangents(
-            state.point, jnp.concatenate([_distinct_rows(bundle.kept.rows, renewed), state.worst])
-        )
+        (kept, added), dense = self._sizes(problem), bundle.x.size <= DENSE_LIMIT
+        fresh, moved = losses.tangents(state.point, state.worst), jnp.all(state.point == bundle.x)
+        if dense:
+            bundle = bundle._replace(kept=select(moved, _renew(losses, bundle.kept, bundle.x), bundle.kept))
         heaviest = min(kept, 2 * bundle.x.size + 6)
         hessian, products = _lagrangian_curvature(losses, bundle, heaviest)
         bundle, _, _ = replan(problem, bundle, fresh, hessian, _MASTER_ACCURACY)
@@ -145,9 +157,9 @@ class WorkingSet(Method):
         )
         bundle = challenge(bundle, point[None], largest(values)[None])
         queries = add(
-            losses.queries(1), losses.queries(1, renewed + added), losses.queries(products, heaviest)
+            losses.queries(1), losses.queries(1, added + dense * kept), losses.queries(products, heaviest)
         )
-        patience = _PATIENCE if point.size <= DENSE_LIMIT else 4 * _PATIENCE
+        patience = _PATIENCE if dense else 4 * _PATIENCE
         bundle, report = conclude(problem, bundle, patience, queries, rounds=2)
         return _State(bundle, point, _worst_rows(values, added)), report
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 from jax import Array
 from jax.sharding import Mesh
 
@@ -20,10 +19,9 @@ from .oracle import BatchedOracle, HostRound, TracedRound
 from .parallel_bundle import ParallelBundle
 
 
-def _lagrangian(problem: Problem, witness: tuple[Witness, Array, Array | None]) -> Array:
+def _lagrangian(problem: Problem, known: tuple[Witness, Array]) -> Array:
     """At a kink no single subgradient gives the derivative. The mixture that proves the gap does."""
-    (points, _, weights), x0, radius = witness
-    return weights @ jax.vmap(problem.objective.fn)(problem.follow(points, x0, radius))
+    return known[0].height(lambda point, _: problem.objective.fn(point), problem.follow(known[1]))
 
 
 @full_precision
@@ -76,8 +74,6 @@ def minimize_nonsmooth(
     problem = pose(
         objective, start, layout, method, radius=radius, rtol=rtol, atol=atol, max_rounds=max_rounds, key=key
     )
-    solution, _, witness = solve(method, problem, history, progress)
-    known = witness and isinstance(objective, TracedRound)
-    return with_envelope(
-        solution, problem, (witness, problem.x0, problem.radius) if known else None, _lagrangian
-    )
+    solution, x, witness = solve(method, problem, history, progress)
+    differentiable = witness is not None and isinstance(objective, TracedRound)
+    return with_envelope(solution, problem, (witness, x) if differentiable else None, _lagrangian)

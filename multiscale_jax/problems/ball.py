@@ -60,7 +60,7 @@ def enclosing_ball(points: Any, **options: Any) -> Solution:
     # The centre lies in the hull of the points, and so within `spread` of their mean.
     bounds = {"radius": 1.01, "constrained": False, "rtol": 1.5 * rtol}
     inner_atol = None if atol is None else jnp.nan_to_num(0.5 * atol / spread)
-    inner, _ = solve_max(
+    inner = solve_max(
         _squared_distance, jnp.zeros_like(center), fixed, (center, spread), atol=inner_atol, **bounds, **rest
     )
     solution = _finish(inner, fixed, center, spread, rtol, atol, block)

@@ -143,12 +143,12 @@ def chebyshev_fit(A: Any, b: Any, *, radius: Scalar | None = None, **options: An
     matrix, b = in_one_precision(matrix, as_column(as_array(b, "b"), "b", len(matrix), "A"))
     rtol, atol, block, rest = split_options(options, matrix)
     if radius is not None:
-        return solve_max(_plain_residual, jnp.zeros_like(matrix[0]), (matrix, b), radius=radius, **options)[0]
+        return solve_max(_plain_residual, jnp.zeros_like(matrix[0]), (matrix, b), radius=radius, **options)
     data = held_fixed((matrix, b))
     whitened, start, known_radius, inner_atol = _whiten(*data, atol, block)
     bounds = {"radius": known_radius, "constrained": False} if start.size <= DENSE_LIMIT else {}
     rows = (data[0], whitened.residuals)
-    inner, _ = solve_max(
+    inner = solve_max(
         _residual, start, rows, (whitened.basis,), rtol=0.9 * rtol, atol=inner_atol, **bounds, **rest
     )
     solution = _finish(inner, whitened, *data, rtol, atol)

@@ -76,4 +76,4 @@ def worst_group_fit(
             sizes > 0, jnp.arange(num_groups), jnp.argmax(sizes)
         )  # an empty group has no mean
     extras = (loss, data, codes, sizes, *as_args(args))
-    return solve_max(_group_mean, x0, members, extras, cost=-(-rows // num_groups), **options)[0]
+    return solve_max(_group_mean, x0, members, extras, cost=-(-rows // num_groups), **options)

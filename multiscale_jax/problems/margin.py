@@ -109,9 +109,7 @@ def max_margin(X: Any, y: Any, **options: Any) -> Solution:
     # The margin is at least as accurate, relatively, as the inner value. `spread` bounds it.
     if atol is not None:
         bounds["rtol"] += jnp.nan_to_num(0.5 * atol / spread)
-    inner, _ = solve_max(
-        _penalized_score, start, (fixed, signs), (center, spread), atol=0.0, **bounds, **rest
-    )
+    inner = solve_max(_penalized_score, start, (fixed, signs), (center, spread), atol=0.0, **bounds, **rest)
     solution = _finish(inner, fixed, signs, center, spread, rtol, atol, block)
     return with_envelope(
         solution, points, (vars(solution)["x"][0], vars(solution)["weights"], signs), _lagrangian

@@ -77,6 +77,14 @@ def _running_status(search: Search, progress: _Progress) -> Array:
     )
 
 
+def _bears_out_concavity(search: Search, stalled: Array) -> Array:
+    """Far from a minimizer, cancellation can turn a convex objective's tiny curvature negative.
+
+    So negative curvature counts only if the slope steepened along the step, or there is no way on.
+    """
+    return (search.slope > 1.01) | stalled
+
+
 def _equilibrate(product: Function, scale: Array, key: Array) -> Array:
     """Scales that even out the norms of the Hessian's rows (Ruiz's sweeps, on random probes)."""
 
@@ -123,7 +131,7 @@ def _dense_step(problem: Problem, state: _State, budget: Array, phase: int) -> t
     status = _running_status(search, progress)
     blocked = norm(newton) > epsilon(distance) ** 0.25 * norm(point.x)
     status = first_of(
-        (~curvature.convex, Status.NOT_CONVEX),
+        (~curvature.convex & _bears_out_concavity(search, stalled), Status.NOT_CONVEX),
         (status != Status.RUNNING, status),
         (slope_hidden | faded, Status.UNBOUNDED),
         (used + 2 > budget, Status.MAX_ROUNDS),
@@ -189,7 +197,7 @@ def _matrix_free_step(
 
     status = _running_status(search, progress)
     downward = cg.curves_downward | (verdict.status == Status.NOT_CONVEX)
-    status = first_of((downward, Status.NOT_CONVEX), otherwise=status)
+    status = jnp.where(downward & _bears_out_concavity(search, stalled), Status.NOT_CONVEX, status)
     state = state._replace(point=point, progress=progress, forcing=forcing, mu=mu)
     dense = (too_slow | in_doubt | cg.broke_down) & may_factor
     if may_factor:
