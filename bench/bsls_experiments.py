@@ -93,9 +93,7 @@ def figure_4():
     errors = library_curve(msj.AcBSLS(bands, steps=(outer, 8)), matrix, answer)[1]
     curves = {"branching, T₂ = 8": (np.arange(outer + 1), errors)}
     for inner in (8, 16, 32, 64):
-        iterates = naive_acbsls(
-            lambda x: matrix @ (x - answer), 0 * answer, 0 * answer, bands, (outer, inner)
-        )
+        iterates = naive_acbsls(lambda x: matrix @ (x - answer), 0 * answer, 0 * answer, bands, (outer, inner))
         errors = np.array([error_form(x, matrix, answer) for x in (0 * answer, *(x for x, _ in iterates))])
         curves[f"naive, T₂ = {inner}"] = np.arange(outer + 1), errors / errors[0]
     return curves
@@ -143,9 +141,9 @@ def finite_precision(dtype):
         mu = 10.0**-power
         _, args, answer = multiscale(((mu, 2 * mu), (0.5, 1.0)), 100, dtype=dtype)
         for name, x in _three_methods(*args, dtype(mu)).items():
-            distances.setdefault(name, {})[power] = np.linalg.norm(
-                np.asarray(x, float) - answer
-            ) / np.linalg.norm(answer)
+            distances.setdefault(name, {})[power] = np.linalg.norm(np.asarray(x, float) - answer) / np.linalg.norm(
+                answer
+            )
     return distances
 
 
@@ -158,6 +156,5 @@ if __name__ == "__main__":
     print("| precision | method | largest κ, to 1e-2 | to 1e-4 |\n|---|---|---|---|")
     for dtype in (np.float32, np.float64):
         for name, distances in finite_precision(dtype).items():
-            print(
-                f"| {dtype.__name__} | {name} | 1e{largest_power(distances, 1e-2)} | 1e{largest_power(distances, 1e-4)} |"
-            )
+            rough, fine = (largest_power(distances, accuracy) for accuracy in (1e-2, 1e-4))
+            print(f"| {dtype.__name__} | {name} | 1e{rough} | 1e{fine} |")

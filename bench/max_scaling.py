@@ -31,14 +31,7 @@ METHODS = {
 def solve(name, loss, data, accuracy):
     method, _, most = METHODS[name]
     return msj.minimize_max(
-        loss,
-        jnp.zeros(data[0].shape[1]),
-        data,
-        method=method,
-        radius=1.0,
-        atol=accuracy,
-        rtol=0.0,
-        max_rounds=most,
+        loss, jnp.zeros(data[0].shape[1]), data, method=method, radius=1.0, atol=accuracy, rtol=0.0, max_rounds=most
     )
 
 
@@ -59,13 +52,8 @@ def digits():
 def accuracy():
     levels = [1e-2, 3e-3, 1e-3, 3e-4]
     # Each ε has its own chain, as long as its lower bound allows. The rotation gives them one shape.
-    chain = lambda eps: msj.problems.zero_chain(
-        int((8 * eps) ** (-2 / 3)), 2000, dimension=64, key=jax.random.key(0)
-    )
-    for title, instance in {
-        "hard instance, N = 2,000": chain,
-        "digits, N = 1,797": lambda _: digits(),
-    }.items():
+    chain = lambda eps: msj.problems.zero_chain(int((8 * eps) ** (-2 / 3)), 2000, dimension=64, key=jax.random.key(0))
+    for title, instance in {"hard instance, N = 2,000": chain, "digits, N = 1,797": lambda _: digits()}.items():
         tables.header(title, *(f"ε = {eps:g}" for eps in levels), "slope", "Table 1")
         for name in METHODS:
             counts = tables.until_failure(
@@ -78,9 +66,7 @@ def rows():
     sizes = [1000, 30_000]
     loss, data = digits()
     instances = {
-        "hard instance, ε = 0.01": lambda n: msj.problems.zero_chain(
-            5, n, dimension=16, key=jax.random.key(0)
-        ),
+        "hard instance, ε = 0.01": lambda n: msj.problems.zero_chain(5, n, dimension=16, key=jax.random.key(0)),
         "digits, resampled, ε = 0.01": lambda n: (loss, tuple(part[np.arange(n) % 1797] for part in data)),
     }
     for title, instance in instances.items():
@@ -93,12 +79,7 @@ def rows():
 def large():
     data = [jax.device_put(regression(100_000, 30, seed=seed, unit_rows=True)) for seed in range(3)]
     tables.header("100,000 × 30, ε = 0.001", "seed 0", "seed 1", "seed 2")
-    for name in [
-        "`SoftmaxAGD`",
-        "`BallAcceleration('sgd')`",
-        "`BallAcceleration('katyusha')`",
-        "`WorkingSet`",
-    ]:
+    for name in ["`SoftmaxAGD`", "`BallAcceleration('sgd')`", "`BallAcceleration('katyusha')`", "`WorkingSet`"]:
         tables.row(name, [passes(name, absolute_residual, item, 1e-3) for item in data])
 
 
@@ -117,9 +98,7 @@ def printed_loop_calls(design, y, eps):
 
     x0 = jnp.zeros(design.shape[1])
     step = jax.jit(
-        lambda state, calls: ball_step(
-            oracle, state, BallParameters(x0, 1.0, 1.0, temperature, eps / 2), calls
-        )
+        lambda state, calls: ball_step(oracle, state, BallParameters(x0, 1.0, 1.0, temperature, eps / 2), calls)
     )
     state, stop, total = BallState.at(x0), False, 0
     while not stop:
@@ -133,16 +112,13 @@ def calls():
     tables.row("Algorithm 1 as printed", [printed_loop_calls(*data, eps) for eps in levels])
     tables.row(
         "tuned",
-        [
-            int(solve("`BallAcceleration('katyusha')`", absolute_residual, data, eps).rounds) // ROUNDS
-            for eps in levels
-        ],
+        [int(solve("`BallAcceleration('katyusha')`", absolute_residual, data, eps).rounds) // ROUNDS for eps in levels],
     )
 
 
 def weak():
     """Where `WorkingSet` is weakest: in seconds, at ε = 0.001."""
-    wide, (design, y) = regression(4000, 1500, unit_rows=True), regression(20_000, 30, unit_rows=True)
+    wide, (design, _) = regression(4000, 1500, unit_rows=True), regression(20_000, 30, unit_rows=True)
     tied = np.r_[design, design], np.r_[design[:, 0] / 2 + 0.2, design[:, 0] / 2 - 0.2]
     tables.header("milliseconds, ε = 0.001", "4,000 × 1,500", "40,000 × 30, all tied")
     for name in ["`WorkingSet`", "`BallAcceleration('katyusha')`"]:

@@ -20,9 +20,9 @@ def cvxpy_chebyshev(design, y, solver):
 def cvxpy_ball(points):
     """As a quadratic program, which is far cheaper than N cones."""
     x, level = cp.Variable(points.shape[1]), cp.Variable()
-    cp.Problem(
-        cp.Minimize(level + cp.sum_squares(x)), [(points**2).sum(axis=1) - 2 * points @ x <= level]
-    ).solve(cp.CLARABEL)
+    cp.Problem(cp.Minimize(level + cp.sum_squares(x)), [(points**2).sum(axis=1) - 2 * points @ x <= level]).solve(
+        cp.CLARABEL
+    )
     return np.linalg.norm(points - x.value, axis=1).max()
 
 
@@ -49,9 +49,7 @@ def row_generation(design, y):
         signs, count = np.sign(residuals[rows]), len(rows)
         block = np.c_[signs[:, None] * design[rows], -np.ones(count)]
         starts, columns = np.arange(count) * (size + 1), np.tile(np.arange(size + 1), count)
-        model.addRows(
-            count, np.full(count, -np.inf), signs * y[rows], block.size, starts, columns, block.ravel()
-        )
+        model.addRows(count, np.full(count, -np.inf), signs * y[rows], block.size, starts, columns, block.ravel())
         model.run()
         *x, level = model.getSolution().col_value
 
@@ -68,9 +66,7 @@ def smooth_peers(fn, args, answer):
         def step(carry):
             x, state, count = carry
             value, gradient = optax.value_and_grad_from_state(objective)(x, state=state)
-            updates, state = optimizer.update(
-                gradient, state, x, value=value, grad=gradient, value_fn=objective
-            )
+            updates, state = optimizer.update(gradient, state, x, value=value, grad=gradient, value_fn=objective)
             return x + updates, state, count + 1
 
         return jax.lax.while_loop(lambda carry: far(carry[0], carry[2]), step, (x0, optimizer.init(x0), 0))[0]
@@ -79,10 +75,7 @@ def smooth_peers(fn, args, answer):
     def optimistix(args):
         solver, objective = optx.LBFGS(rtol=0.0, atol=0.0), lambda x, args: (fn(x, *args), None)
         state = solver.init(objective, x0, args, {}, jax.ShapeDtypeStruct((), x0.dtype), None, frozenset())
-        step = lambda carry: (
-            *solver.step(objective, carry[0], args, {}, carry[1], frozenset())[:2],
-            carry[2] + 1,
-        )
+        step = lambda carry: (*solver.step(objective, carry[0], args, {}, carry[1], frozenset())[:2], carry[2] + 1)
         return jax.lax.while_loop(lambda carry: far(carry[0], carry[2]), step, (x0, state, 0))[0]
 
     both = jax.jit(jax.value_and_grad(fn))
@@ -101,9 +94,7 @@ def smooth_peers(fn, args, answer):
     return {
         "optax.lbfgs": lambda: lbfgs(args),
         "optimistix L-BFGS": lambda: optimistix(args),
-        "SciPy L-BFGS-B": lambda: from_scipy(
-            "L-BFGS-B", {"ftol": 0, "gtol": 0, "maxiter": most, "maxfun": 2 * most}
-        ),
+        "SciPy L-BFGS-B": lambda: from_scipy("L-BFGS-B", {"ftol": 0, "gtol": 0, "maxiter": most, "maxfun": 2 * most}),
         "SciPy Newton-CG": lambda: from_scipy(
             "Newton-CG", {"xtol": 1e-14}, hessp=lambda x, v: np.asarray(product(x, v, args))
         ),
@@ -117,9 +108,9 @@ def logistic(x, design):
 @jax.jit
 def optimistix_logistics(designs, tolerance):
     solver, x0 = optx.BFGS(rtol=tolerance, atol=tolerance), jnp.zeros(designs.shape[-1])
-    return jax.vmap(
-        lambda design: optx.minimise(logistic, solver, x0, design, max_steps=1000, throw=False).value
-    )(designs)
+    return jax.vmap(lambda design: optx.minimise(logistic, solver, x0, design, max_steps=1000, throw=False).value)(
+        designs
+    )
 
 
 def scipy_logistics(designs):
@@ -131,8 +122,5 @@ def scipy_logistics(designs):
 
     options = {"ftol": 0, "gtol": 1e-9}
     return np.array(
-        [
-            scipy.optimize.minimize(objective, 0 * d[0], d, "L-BFGS-B", True, options=options).x
-            for d in designs
-        ]
+        [scipy.optimize.minimize(objective, 0 * d[0], d, "L-BFGS-B", True, options=options).x for d in designs]
     )

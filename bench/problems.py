@@ -84,7 +84,5 @@ def unit_benchmark(size, kind, dtype=np.float64):
     """1-Lipschitz objectives with their minimum over the unit ball: ℓ₁, ℓ∞ and Nemirovski's."""
     target = np.random.default_rng(0).normal(size=size)
     directions = msj.problems.nemirovski(size // 2, size)[1][0]
-    args = tuple(
-        jnp.asarray(a, dtype) for a in (np.eye(3)[kind], directions, 0.8 * target / np.linalg.norm(target))
-    )
+    args = tuple(jnp.asarray(a, dtype) for a in (np.eye(3)[kind], directions, 0.8 * target / np.linalg.norm(target)))
     return args, -((size // 2) ** -0.5) if kind == 2 else 0.0

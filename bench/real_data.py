@@ -72,24 +72,17 @@ def tables(folder):
     groups = housing.pop("ocean_proximity")
     fits = {}
     for name, table, target in (("wine", wine, "quality"), ("housing", housing, "median_house_value")):
-        design, y = fits[name] = (
-            table.drop(columns=target).assign(one=1.0).to_numpy(),
-            table[target].to_numpy(float),
-        )
+        design, y = fits[name] = (table.drop(columns=target).assign(one=1.0).to_numpy(), table[target].to_numpy(float))
         minimum = references.chebyshev(design, y)
         show(f"{name}, Chebyshev", lambda a=design, y=y: msj.chebyshev_fit(a, y), value_against(minimum))
         radius = references.ball_radius(table.to_numpy())
         show(f"{name}, ball", lambda table=table: msj.enclosing_ball(table), value_against(radius))
 
     design, y = fits["housing"]
-    solve = lambda: msj.worst_group_fit(
-        lambda x, row: (row[0] @ x - row[1]) ** 2, 0 * design[0], (design, y), groups
-    )
+    solve = lambda: msj.worst_group_fit(lambda x, row: (row[0] @ x - row[1]) ** 2, 0 * design[0], (design, y), groups)
     show("housing, worst group", solve, value_against(references.worst_group(design, y, groups.to_numpy())))
     design, y = fits["wine"]
-    solve = lambda: msj.minimize_nonsmooth(
-        lambda x, a, y: jnp.abs(a @ x - y).sum(), 0 * design[0], (design, y)
-    )
+    solve = lambda: msj.minimize_nonsmooth(lambda x, a, y: jnp.abs(a @ x - y).sum(), 0 * design[0], (design, y))
     show("wine, l1 regression", solve, value_against(references.least_deviations(design, y)))
     for name in ("agaricus.txt.train", "heart_scale"):
         points, labels = load_svmlight_file(folder / "tables" / name)
@@ -100,8 +93,6 @@ def tables(folder):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print(
-        "| problem | status | relative error | queries | rounds | seconds, cold |\n|---|---|---|---|---|---|"
-    )
+    print("| problem | status | relative error | queries | rounds | seconds, cold |\n|---|---|---|---|---|---|")
     for part in sys.argv[2:] or ("matrices", "nist", "tables"):
         {"matrices": matrices, "nist": nist, "tables": tables}[part](Path(sys.argv[1]))

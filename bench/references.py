@@ -52,8 +52,5 @@ def margin(points, labels):
 def worst_group(design, y, groups):
     basis, size = _well_scaled(design), y.std()
     x = cp.Variable(basis.shape[1])
-    errors = [
-        cp.norm(basis[groups == g] @ x - y[groups == g] / size) / (groups == g).sum() ** 0.5
-        for g in set(groups)
-    ]
+    errors = [cp.norm(basis[groups == g] @ x - y[groups == g] / size) / (groups == g).sum() ** 0.5 for g in set(groups)]
     return (size * solve(cp.max(cp.hstack(errors)))) ** 2

@@ -50,13 +50,8 @@ if __name__ == "__main__":
         name, size, solve = {"rows": rows, "unknowns": unknowns}[sys.argv[1]](int(sys.argv[2]))
         solution, seconds, _ = warm(solve, repeats=1)
         assert solution.success, solution
-        print(
-            f"| {name} | {seconds:.2f} | {int(solution.rounds)} | {size / 1e9:.3g} | {peak_gigabytes():.2f} |"
-        )
+        print(f"| {name} | {seconds:.2f} | {int(solution.rounds)} | {size / 1e9:.3g} | {peak_gigabytes():.2f} |")
     else:
-        print(
-            "| problem | seconds | rounds | data, GB | peak of the process, GB |\n|---|---|---|---|---|",
-            flush=True,
-        )
+        print("| problem | seconds | rounds | data, GB | peak of the process, GB |\n|---|---|---|---|---|", flush=True)
         for kind, count in [("rows", 10**6), ("rows", 10**7), ("unknowns", 10**6)]:
             subprocess.run([sys.executable, "-m", "bench.scale", kind, str(count)], check=True)

@@ -53,14 +53,10 @@ def against_condition():
     spectra = [((10 / 10**power, 20 / 10**power), (1.0, 10.0)) for power in powers]
     tables.header("κ", *(f"1e{power}" for power in powers), "slope")
     tables.row(
-        "the limit",
-        limits := [limit(bands) for bands in spectra],
-        tables.slope([10**p for p in powers], limits),
+        "the limit", limits := [limit(bands) for bands in spectra], tables.slope([10**p for p in powers], limits)
     )
     for name, method in METHODS.items():
-        measure = lambda bands, method=method: queries(
-            method, diagonal, (eigenvalues(bands, 600), answer), answer
-        )
+        measure = lambda bands, method=method: queries(method, diagonal, (eigenvalues(bands, 600), answer), answer)
         counts = tables.until_failure(measure, spectra)
         tables.row(name, counts, tables.slope([10**p for p in powers], counts))
 
@@ -74,8 +70,7 @@ def on_matrices(paths):
         args, answer = (BCOO.from_scipy_sparse(matrix), b), references.linear_solve(matrix.toarray(), b)
         bands = msj.estimate_bands(quadratic, 0 * b, args)
         tables.row(
-            Path(path).stem,
-            [len(bands), limit(bands), *(queries(METHODS[n], quadratic, args, answer) for n in names)],
+            Path(path).stem, [len(bands), limit(bands), *(queries(METHODS[n], quadratic, args, answer) for n in names)]
         )
 
 

@@ -45,11 +45,7 @@ def faster(work, against, ours, theirs, target, accurate=True):
 
 
 def at_most(work, against, ours, theirs, target, unit):
-    figures = {
-        "ours": f"{ours:.3g} {unit}",
-        "theirs": f"{theirs:.3g} {unit}",
-        "result": f"{ours / theirs:.3g}×",
-    }
+    figures = {"ours": f"{ours:.3g} {unit}", "theirs": f"{theirs:.3g} {unit}", "result": f"{ours / theirs:.3g}×"}
     return (
         {"work": work, "against": against}
         | figures
@@ -74,9 +70,7 @@ def chebyshev(quick):
                 name: once(lambda name=name, design=design, y=y: peers.cvxpy_chebyshev(design, y, name))
                 for name in ("HIGHS", "CLARABEL")
             }
-            name, (value, theirs) = min(
-                runs.items(), key=lambda item: (not agree(solution, item[1][0]), item[1][1])
-            )
+            name, (value, theirs) = min(runs.items(), key=lambda item: (not agree(solution, item[1][0]), item[1][1]))
             yield faster(work, f"CVXPY, {name}", ours, theirs, 100, agree(solution, value))
             yield faster(f"{work}, cold", f"CVXPY, {name}", cold, theirs, 3, agree(solution, value))
         value, theirs, _ = warm(lambda design=design, y=y: peers.row_generation(design, y), repeats=2)
@@ -88,10 +82,7 @@ def geometry(quick):
     size, placed = f"{len(points):,} × {points.shape[1]}", jnp.asarray(points)
     contests = {
         "enclosing ball": (lambda: msj.enclosing_ball(placed), lambda: peers.cvxpy_ball(points)),
-        "maximum margin": (
-            lambda: msj.max_margin(placed, labels),
-            lambda: peers.cvxpy_margin(points, labels),
-        ),
+        "maximum margin": (lambda: msj.max_margin(placed, labels), lambda: peers.cvxpy_margin(points, labels)),
     }
     for work, (solve, peer) in contests.items():
         (solution, ours, _), (value, theirs) = warm(solve), once(peer)
@@ -109,9 +100,7 @@ def softmax(quick):
             warm(lambda: product(data, x), 20),
         )
         np.testing.assert_allclose(value, 0.5 * jax.nn.logsumexp(scores / 0.5), rtol=1e-5)
-    yield at_most(
-        f"softmax value and gradient, {rows:,} × 64", "one matrix-vector product", ours, theirs, 1.5, "s"
-    )
+    yield at_most(f"softmax value and gradient, {rows:,} × 64", "one matrix-vector product", ours, theirs, 1.5, "s")
 
 
 def smooth(quick):
@@ -124,9 +113,7 @@ def smooth(quick):
         yield at_most(work, "the limit", int(solution.queries), limit, 5 if curved else 1.5, "queries")
         for name, peer in peers.smooth_peers(fn, args, answer).items():
             x, theirs, _ = warm(peer, repeats=1)
-            yield faster(
-                work, name, ours, theirs, 1 if "Newton" in name else 3, relative_error(x, answer) <= 1e-6
-            )
+            yield faster(work, name, ours, theirs, 1 if "Newton" in name else 3, relative_error(x, answer) <= 1e-6)
 
 
 def batch(quick):
@@ -138,22 +125,14 @@ def batch(quick):
     solutions, ours, _ = warm(lambda: solve(placed))
     answers = np.zeros((count, 10))
     newton = jax.jit(
-        jax.vmap(
-            lambda x, d: (
-                x - jnp.linalg.solve(jax.hessian(peers.logistic)(x, d), jax.grad(peers.logistic)(x, d))
-            )
-        )
+        jax.vmap(lambda x, d: x - jnp.linalg.solve(jax.hessian(peers.logistic)(x, d), jax.grad(peers.logistic)(x, d)))
     )
     for _ in range(20):
         answers = newton(answers, placed)
-    accurate = lambda xs: bool(
-        np.all(np.linalg.norm(xs - answers, axis=1) <= 1e-6 * np.linalg.norm(answers, axis=1))
-    )
+    accurate = lambda xs: bool(np.all(np.linalg.norm(xs - answers, axis=1) <= 1e-6 * np.linalg.norm(answers, axis=1)))
     assert solutions.success.all() and accurate(solutions.x)
     for tolerance in 10.0 ** -np.arange(5, 13):  # the loosest that is accurate enough
-        xs, theirs, _ = warm(
-            lambda tolerance=tolerance: peers.optimistix_logistics(placed, tolerance), repeats=2
-        )
+        xs, theirs, _ = warm(lambda tolerance=tolerance: peers.optimistix_logistics(placed, tolerance), repeats=2)
         if accurate(xs):
             break
     yield faster(work, "optimistix BFGS under `vmap`", ours, theirs, 2, accurate(xs))
@@ -166,15 +145,11 @@ def parallel(quick):
     options = {"key": jax.random.key(0), "num_samples": count, "sigma": 1.0, "eta": 0.1}
     center, query = jnp.zeros(100), jax.grad(l1_error)
     together = jax.jit(
-        lambda data, key: msj.kernels.gaussian_field(l1_error, center, args=data, **options | {"key": key})(
-            center
-        )
+        lambda data, key: msj.kernels.gaussian_field(l1_error, center, args=data, **options | {"key": key})(center)
     )
     in_turn = jax.jit(
         full_precision(
-            lambda data, key: jax.lax.map(
-                lambda x: query(x, *data), jax.random.normal(key, (count, 100))
-            ).mean(axis=0)
+            lambda data, key: jax.lax.map(lambda x: query(x, *data), jax.random.normal(key, (count, 100))).mean(axis=0)
         )
     )
     (mean, ours, _), (expected, theirs, _) = (

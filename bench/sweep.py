@@ -47,9 +47,7 @@ def judge_value(solution, minimum, dtype, zero_level):
     value, gap, eps = float(solution.value), float(solution.gap), np.finfo(dtype).eps
     allowed = (1e-6 if dtype == np.float64 else 1e-3) * abs(value) + 1e4 * eps * zero_level
     false_success = bool(solution.success) and not value - minimum <= allowed
-    return Outcome(
-        msj.Status(int(solution.status)).name, false_success, value - gap > minimum + 2 * eps * abs(minimum)
-    )
+    return Outcome(msj.Status(int(solution.status)).name, false_success, value - gap > minimum + 2 * eps * abs(minimum))
 
 
 def mixed_losses(x, design, target, weights, unit):
@@ -85,9 +83,7 @@ def planted_pieces(rng, dtype, count):
     unit, columns = scales(rng, dtype)
     slopes, active = balanced(rng, count)
     minimum = rng.choice([0.0, 1.0, -3.0, 64.0])
-    levels = minimum - np.where(
-        np.arange(count) < active, 0, np.abs(grid(rng, count)) * rng.choice([0.125, 4])
-    )
+    levels = minimum - np.where(np.arange(count) < active, 0, np.abs(grid(rng, count)) * rng.choice([0.125, 4]))
     curves = np.abs(grid(rng, count)) * rng.choice([0, 1])
     order, answer = rng.permutation(count), grid(rng, SIZE)
     data = cast(dtype, unit * levels[order], unit * slopes[order], unit * curves[order])
@@ -122,9 +118,7 @@ def chebyshev(rng, dtype):
     residuals = level * np.where(np.arange(ROWS) < active, 1, rng.integers(-16, 17, ROWS) / 16)
     design[:, -1] = design[:, 0] if rng.random() < 0.2 else design[:, -1]
     target = design @ grid(rng, SIZE) + residuals
-    return judge_value(
-        msj.chebyshev_fit(*cast(dtype, design * columns**2, unit * target)), unit * level, dtype, unit
-    )
+    return judge_value(msj.chebyshev_fit(*cast(dtype, design * columns**2, unit * target)), unit * level, dtype, unit)
 
 
 def ball(rng, dtype):
@@ -162,12 +156,8 @@ if __name__ == "__main__":
     for name in sys.argv[2:] or FAMILIES:
         for dtype in (np.float64, np.float32):
             outcomes = run(name, dtype, each)
-            others = collections.Counter(
-                outcome.status for outcome in outcomes if outcome.status != "SUCCESS"
-            )
+            others = collections.Counter(outcome.status for outcome in outcomes if outcome.status != "SUCCESS")
             wrong = [[seed for seed, outcome in enumerate(outcomes) if outcome[field]] for field in (1, 2)]
             cells = [f"{len(seeds)} (seeds {seeds[:5]})" if seeds else "0" for seeds in wrong]
             statuses = ", ".join(f"{count} {status}" for status, count in others.items()) or "none"
-            print(
-                f"| {name} | {dtype.__name__} | {each} | {cells[0]} | {cells[1]} | {statuses} |", flush=True
-            )
+            print(f"| {name} | {dtype.__name__} | {each} | {cells[0]} | {cells[1]} | {statuses} |", flush=True)

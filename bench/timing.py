@@ -25,9 +25,7 @@ def warm(run, repeats=5):
 def machine():
     info = Path("/proc/cpuinfo")
     names = (
-        [line.split(": ")[1] for line in info.read_text().splitlines() if "model name" in line]
-        if info.exists()
-        else []
+        [line.split(": ")[1] for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
     )
     packages = ("jax", "optax", "optimistix", "scipy", "cvxpy", "highspy", "clarabel")
     return {

@@ -29,9 +29,7 @@ def cache_block(data: PyTree) -> int:
     return max(64, block_bytes // max(row_bytes, 1))
 
 
-def fold_rows(
-    update: Callable[[Carry, PyTree, Array, Array], Carry], carry: Carry, data: PyTree, block: int
-) -> Carry:
+def fold_rows(update: Callable[[Carry, PyTree, Array, Array], Carry], carry: Carry, data: PyTree, block: int) -> Carry:
     """Fold `update(carry, rows, start, fresh)` over blocks of equal size.
 
     The last block overlaps the one before; `fresh` marks the rows that no earlier block held.

@@ -32,9 +32,7 @@ def exponentiated_softmax(
     """
     losses, center_losses = (jax.vmap(loss, (None, 0))(point, data) for point in (x, center))
     peak = jnp.max(center_losses)
-    rise = jax.nn.logsumexp((losses - peak) / temperature) - jax.nn.logsumexp(
-        (center_losses - peak) / temperature
-    )
+    rise = jax.nn.logsumexp((losses - peak) / temperature) - jax.nn.logsumexp((center_losses - peak) / temperature)
     return temperature * _capped_exp(rise + regularization * jnp.sum((x - center) ** 2) / (2 * temperature))
 
 

@@ -1,7 +1,7 @@
 """The sampled gradient field: Algorithm 1 of Bubeck et al., Highly Parallel Non-Smooth Optimization."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ from jax.flatten_util import ravel_pytree
 from .numerics import PyTree, Scalar, full_precision
 
 
-class GaussianField(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class GaussianField:
     """Gradients at the points `center + sigma·noise`. Calling it evaluates v(y) with no new query."""
 
     center: Array

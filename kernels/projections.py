@@ -18,9 +18,7 @@ def project_ball(x: Array, center: Array, radius: Scalar) -> Array:
 
 
 @full_precision
-def project_two_balls(
-    x: Array, center_a: Array, radius_a: Scalar, center_b: Array, radius_b: Scalar
-) -> Array:
+def project_two_balls(x: Array, center_a: Array, radius_a: Scalar, center_b: Array, radius_b: Scalar) -> Array:
     """The point nearest to `x` in the intersection of two balls that meet.
 
     >>> left, right = jnp.array([-3.0, 0.0]), jnp.array([3.0, 0.0])

@@ -42,9 +42,7 @@ def softmax_value_and_grad(
         peak = jnp.maximum(old_peak, jnp.max(losses))
         weights = jnp.where(fresh, jnp.exp((losses - peak) / temperature), 0)
         decay = jnp.exp((old_peak - peak) / temperature)
-        gradient = jax.tree.map(
-            lambda old, new: decay.astype(new.dtype) * old + new, gradient, *pullback(weights)
-        )
+        gradient = jax.tree.map(lambda old, new: decay.astype(new.dtype) * old + new, gradient, *pullback(weights))
         return peak, decay * mass + jnp.sum(weights), gradient
 
     empty = (jnp.array(jnp.finfo(dtype).min, dtype), jnp.zeros((), dtype), jax.tree.map(jnp.zeros_like, x))

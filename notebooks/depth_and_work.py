@@ -24,9 +24,7 @@ args, _ = unit_benchmark(size, kind=0)
 methods = msj.Subgradient(), msj.RandomizedSmoothing(), msj.HighlyParallel(), msj.ParallelBundle()
 options = {"radius": 1.0, "atol": accuracy, "history": True}
 solutions = {
-    type(method).__name__: msj.minimize_nonsmooth(
-        three_kinds, jnp.zeros(size), args, method=method, **options
-    )
+    type(method).__name__: msj.minimize_nonsmooth(three_kinds, jnp.zeros(size), args, method=method, **options)
     for method in methods
 }
 print(*(f"{name}: {solution}" for name, solution in solutions.items()), sep="\n")

@@ -49,17 +49,12 @@ design, alcohol = np.c_[table[:, 1:], np.ones(len(table))], table[:, 0]
 squares = lambda w, design, y: jnp.mean((design @ w - y) ** 2) / 2
 problem = squares, jnp.zeros(13), (design, alcohol)
 bands = msj.estimate_bands(*problem)
-print(
-    np.array(bands),
-    f"The limit for six digits is {np.log(1e6) / msj.optimal_rate(bands):,.0f} queries.",
-    sep="\n",
-)
+print(np.array(bands), f"The limit for six digits is {np.log(1e6) / msj.optimal_rate(bands):,.0f} queries.", sep="\n")
 
 # %%
 methods = {"AGD": msj.AGD(bands), "AcBSLS": msj.AcBSLS(bands), "NewtonCG": msj.NewtonCG()}
 solutions = {
-    name: msj.minimize(*problem, method=method, history=True, max_rounds=100_000)
-    for name, method in methods.items()
+    name: msj.minimize(*problem, method=method, history=True, max_rounds=100_000) for name, method in methods.items()
 }
 figure, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
 plots.spectrum(bands, np.linalg.eigvalsh(design.T @ design / len(design)), ax=axes[0])

@@ -33,10 +33,7 @@ def show(title, solve):
 # %%
 features, labels = load_breast_cancer(return_X_y=True)
 logistic = lambda w, signed: jnp.mean(jnp.logaddexp(0, -signed @ w)) + 1e-6 * w @ w
-show(
-    "Logistic regression",
-    lambda: msj.minimize(logistic, jnp.zeros(30), (features * (2 * labels[:, None] - 1),)),
-)
+show("Logistic regression", lambda: msj.minimize(logistic, jnp.zeros(30), (features * (2 * labels[:, None] - 1),)))
 
 # %% [markdown]
 # ## The worst of N losses, and a sum with kinks
@@ -59,11 +56,7 @@ show("Least absolute deviations", lambda: msj.minimize_nonsmooth(mean_error, jnp
 figure, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
 for name, (queries, errors) in figure_1().items():
     ax.semilogy(queries, errors, "--" if "line search" in name else "-", label=name)
-ax.set(
-    xlabel="gradient queries",
-    ylabel="(f − f*) / (f₀ − f*)",
-    title="Curvature in [0.0001, 0.0002] and [1, 10]",
-)
+ax.set(xlabel="gradient queries", ylabel="(f − f*) / (f₀ − f*)", title="Curvature in [0.0001, 0.0002] and [1, 10]")
 ax.legend()
 Path("out").mkdir(exist_ok=True)
 figure.savefig("out/figure_1.png")

@@ -29,9 +29,7 @@ for rows in sizes:
     solution, seconds, cold = warm(lambda design=design, y=y: msj.chebyshev_fit(design, y), repeats=3)
     assert solution.success, solution
     timings.append((seconds, cold))
-    print(
-        f"{rows:>9,} rows: {seconds:.3f} s, {int(solution.queries) / rows:.1f} passes; first call {cold:.1f} s"
-    )
+    print(f"{rows:>9,} rows: {seconds:.3f} s, {int(solution.queries) / rows:.1f} passes; first call {cold:.1f} s")
 
 # %%
 figure, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")

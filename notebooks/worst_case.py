@@ -39,13 +39,9 @@ features, target = load_diabetes(return_X_y=True, scaled=False)
 design = np.c_[features, np.ones(len(target))]
 names = np.array(["under 30", "30 to 49", "50 to 64", "65 and over"])
 groups = np.digitize(features[:, 0], [30, 50, 65])
-worst = msj.worst_group_fit(
-    lambda w, row: (row[0] @ w - row[1]) ** 2, jnp.zeros(11), (design, target), groups
-)
+worst = msj.worst_group_fit(lambda w, row: (row[0] @ w - row[1]) ** 2, jnp.zeros(11), (design, target), groups)
 fits = {"average loss": np.linalg.lstsq(design, target)[0], "worst group": np.asarray(worst.x)}
-errors = {
-    name: np.bincount(groups, (design @ w - target) ** 2) / np.bincount(groups) for name, w in fits.items()
-}
+errors = {name: np.bincount(groups, (design @ w - target) ** 2) / np.bincount(groups) for name, w in fits.items()}
 assert worst.success and errors["worst group"].max() < errors["average loss"].max()
 
 # %% [markdown]
@@ -74,11 +70,7 @@ middle.legend(loc="lower right")
 (w, b), line = svm.x, np.array([4.3, 6.3])
 right.scatter(*points.T, c=species, cmap="coolwarm")
 right.scatter(
-    *points[np.asarray(svm.weights) > 1e-3].T,
-    s=160,
-    facecolors="none",
-    edgecolors="black",
-    label="support vectors",
+    *points[np.asarray(svm.weights) > 1e-3].T, s=160, facecolors="none", edgecolors="black", label="support vectors"
 )
 right.plot(line, -(w[0] * line + b) / w[1], color="black")
 right.set(xlabel="sepal length", ylabel="sepal width")

@@ -58,11 +58,7 @@ def test_each_oracle_matches_an_exact_solve_of_the_ball_problem(oracle, regulari
         )
         if oracle == "sgd":
             return epoch_sgd(
-                ball,
-                jax.random.key(0),
-                budget=250_000,
-                step_size=1 / (3 * regularization),
-                domain=5 / regularization,
+                ball, jax.random.key(0), budget=250_000, step_size=1 / (3 * regularization), domain=5 / regularization
             )[0]
         smoothness = dtype(5 * (regularization + 1 / temperature))
         return katyusha(
@@ -84,9 +80,7 @@ def exact_oracle(xp, target, r):
 
     def oracle(center, lam):
         distance = xp.linalg.norm(target - center)
-        return center + (target - center) * xp.minimum(
-            xp.minimum(1 / lam, r) / xp.maximum(distance, 1e-300), 1
-        )
+        return center + (target - center) * xp.minimum(xp.minimum(1 / lam, r) / xp.maximum(distance, 1e-300), 1)
 
     return oracle
 
@@ -126,12 +120,7 @@ def naive_algorithm_1(oracle, x0, lipschitz, radius, r, eps):
         first = total if not iterates else first  # noqa: F821
         slow = total < math.exp((r / radius) ** (2 / 3) * (len(iterates) - 1)) * first
         iterates.append(x)
-        if (
-            total >= radius**2 / eps
-            or lam <= eps / (3 * r * radius)
-            or np.linalg.norm(x - v) > 2 * radius
-            or slow
-        ):
+        if total >= radius**2 / eps or lam <= eps / (3 * r * radius) or np.linalg.norm(x - v) > 2 * radius or slow:
             return np.array(iterates)
 
 
@@ -141,9 +130,7 @@ def test_with_an_exact_oracle_the_outer_loop_is_algorithm_1_and_meets_theorem_1(
     expected = naive_algorithm_1(exact_oracle(np, target, r), np.zeros(3), 1.0, 1.0, r, eps)
     oracle = lambda center, lam, _, calls: (exact_oracle(jnp, target, r)(center, lam), calls + 1)
     step = jax.jit(
-        full_precision(
-            lambda state: ball_step(oracle, state, BallParameters(jnp.zeros(3), 1.0, 1.0, r, eps), 0)
-        )
+        full_precision(lambda state: ball_step(oracle, state, BallParameters(jnp.zeros(3), 1.0, 1.0, r, eps), 0))
     )
     state, stop, iterates = BallState.at(jnp.zeros(3)), False, []
     while not stop:
@@ -173,16 +160,12 @@ def test_the_papers_constants_run_end_to_end_when_they_can(oracle):
 def test_a_run_of_the_papers_constants_that_is_too_long_is_refused_with_its_count(oracle):
     method = msj.BallAcceleration(oracle, 1.0, "paper")
     with pytest.raises(ValueError, match=r"about \d\.\de\+\d+ queries"):
-        msj.minimize_max(
-            absolute_residual, np.zeros(10), regression(3000, 10), method=method, radius=1.0, atol=1e-3
-        )
+        msj.minimize_max(absolute_residual, np.zeros(10), regression(3000, 10), method=method, radius=1.0, atol=1e-3)
 
 
 def blended(x, row, mix):
     a, y = row
-    return (
-        mix[0] * jnp.abs(a @ x - y) + mix[1] * jnp.sum((x - a) ** 2) / 4 + mix[2] * jnp.logaddexp(0.0, a @ x)
-    )
+    return mix[0] * jnp.abs(a @ x - y) + mix[1] * jnp.sum((x - a) ** 2) / 4 + mix[2] * jnp.logaddexp(0.0, a @ x)
 
 
 @every_method
@@ -200,9 +183,7 @@ def test_smooth_losses_identical_losses_a_binding_radius_and_a_start_at_the_opti
         (0, design, y, best_fit, 1.0, references.chebyshev(design, y)),
     ]
     for kind, rows, targets, start, radius, minimum in cases:
-        x0, mix, *data = (
-            jnp.asarray(a, dtype) for a in (start + np.zeros(10), np.eye(3)[kind], rows, targets)
-        )
+        x0, mix, *data = (jnp.asarray(a, dtype) for a in (start + np.zeros(10), np.eye(3)[kind], rows, targets))
         solution = msj.minimize_max(
             blended, x0, tuple(data), args=(mix,), method=method, radius=radius, atol=0.02 * radius
         )
@@ -226,20 +207,14 @@ class TestTheHardInstance:
         gradients = jax.jit(jax.vmap(jax.grad(loss), (None, 0)))
         for progress in range(length):
             # Beyond its progress, a point's coordinates are within the dead zone.
-            x = np.r_[
-                rng.uniform(0.3, 0.4, progress), rng.uniform(-1, 1, length - progress) / (4 * length**1.5)
-            ]
+            x = np.r_[rng.uniform(0.3, 0.4, progress), rng.uniform(-1, 1, length - progress) / (4 * length**1.5)]
             revealed = np.asarray(gradients(x, data))
             assert not revealed[:, progress + 1 :].any()
             assert np.flatnonzero(revealed[:, progress]).tolist() == [progress]
-            assert jax.vmap(loss, (None, 0))(x, data).max() >= min(
-                1 / (8 * length**1.5), 5 / (32 * length**3)
-            )
+            assert jax.vmap(loss, (None, 0))(x, data).max() >= min(1 / (8 * length**1.5), 5 / (32 * length**3))
 
     def test_permuted_and_rotated_it_keeps_its_values(self):
-        plain, hidden = (
-            msj.problems.zero_chain(5, 40, dimension=9, key=key) for key in (None, jax.random.key(0))
-        )
+        plain, hidden = (msj.problems.zero_chain(5, 40, dimension=9, key=key) for key in (None, jax.random.key(0)))
         values = lambda instance: np.asarray(jax.vmap(instance[0], (None, 0))(jnp.zeros(9), instance[1]))
         np.testing.assert_allclose(np.sort(values(hidden)), np.sort(values(plain)))
         assert values(hidden).argmax() != 0

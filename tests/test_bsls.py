@@ -63,11 +63,7 @@ def paper_lengths(kind, bands):
 
 def naive(kind, gradient, size, bands, steps):
     x = np.zeros(size)
-    return (
-        naive_bsls(gradient, x, bands, steps)
-        if kind is msj.BSLS
-        else naive_acbsls(gradient, x, x, bands, steps)[0]
-    )
+    return naive_bsls(gradient, x, bands, steps) if kind is msj.BSLS else naive_acbsls(gradient, x, x, bands, steps)[0]
 
 
 both = pytest.mark.parametrize("kind", [msj.BSLS, msj.AcBSLS])
@@ -80,9 +76,7 @@ def test_a_schedule_matches_the_naive_rewrite(kind, count, dtype):
     fn, args, _ = multiscale(bands, 12, curved=True, dtype=dtype)
     gradient = counted_gradient(args)
     solution = msj.minimize(fn, jnp.zeros(12, dtype), args, method=kind(bands, steps))
-    np.testing.assert_allclose(
-        solution.x, naive(kind, gradient, 12, bands, steps), atol=2e3 * np.finfo(dtype).eps
-    )
+    np.testing.assert_allclose(solution.x, naive(kind, gradient, 12, bands, steps), atol=2e3 * np.finfo(dtype).eps)
     assert solution.status == msj.Status.SCHEDULE_ENDED and not solution.success
     # The extra queries are for the values at the two ends.
     assert solution.queries - gradient.calls == (2 if kind is msj.BSLS and count > 1 else 1)
@@ -94,9 +88,7 @@ def test_the_papers_constants_match_the_naive_rewrite_step_by_step(kind, count):
     bands = MILD[-count:]
     fn, args, _ = multiscale(bands, 12, curved=True)
     inner, gradient = paper_lengths(kind, bands)[1:], counted_gradient(args)
-    history = msj.minimize(
-        fn, jnp.zeros(12), args, method=kind(bands, constants="paper"), history=True
-    ).history
+    history = msj.minimize(fn, jnp.zeros(12), args, method=kind(bands, constants="paper"), history=True).history
     for outer in (1, 2, 3):
         if kind is msj.BSLS:
             point, entry = naive_bsls(gradient, np.zeros(12), bands, [outer, *inner]), outer + (count > 1)
@@ -131,8 +123,7 @@ def test_tuned_constants_save_queries():
     methods = msj.AcBSLS(TWO_BANDS), msj.AcBSLS(TWO_BANDS, constants="paper"), msj.AGD(TWO_BANDS)
     tuned, paper, agd = (msj.minimize(fn, jnp.zeros(200), args, method=method) for method in methods)
     assert all(
-        run.success and relative_error(run.x, answer) <= 1e-6 and run.gap >= run.value
-        for run in (tuned, paper, agd)
+        run.success and relative_error(run.x, answer) <= 1e-6 and run.gap >= run.value for run in (tuned, paper, agd)
     )
     assert 4 * tuned.queries <= paper.queries and 10 * tuned.queries <= agd.queries
 
@@ -202,9 +193,7 @@ def test_band_search_finds_three_bands_and_blames_a_wrong_range():
     method = msj.BandSearch(3, mu=1e-4, lipschitz=2.0, condition_product=2.0)
     solution = msj.minimize(fn, jnp.zeros(12), args, method=method)
     assert (
-        solution.success
-        and relative_error(solution.x, answer) <= 1e-6
-        and solution.queries > 10 * int(solution.rounds)
+        solution.success and relative_error(solution.x, answer) <= 1e-6 and solution.queries > 10 * int(solution.rounds)
     )
     assert "upper edge 2." in msj.minimize(fn, jnp.zeros(12), (10 * args[0], args[1]), method=method).message
 
@@ -289,18 +278,14 @@ class TestStochastic:
 
     def test_it_converges_linearly_without_noise(self, dtype):
         solution = self.solve(dtype)
-        assert solution.success and relative_error(solution.x, np.ones(10)) <= (
-            1e-6 if dtype == np.float64 else 1e-3
-        )
+        assert solution.success and relative_error(solution.x, np.ones(10)) <= (1e-6 if dtype == np.float64 else 1e-3)
         values = np.asarray(solution.history.value[1:11])
         assert np.all(values[3:] < values[:-3] / 10)
 
     def test_with_noise_it_reports_the_floor_and_no_more(self, dtype):
         solution = self.solve(dtype, noise=0.01)
         assert (
-            solution.status == msj.Status.NOISE_FLOOR
-            and "noise floor" in solution.message
-            and solution.gap == np.inf
+            solution.status == msj.Status.NOISE_FLOOR and "noise floor" in solution.message and solution.gap == np.inf
         )
         assert relative_error(solution.x, np.ones(10)) < 0.2
 
@@ -311,9 +296,7 @@ class TestStochastic:
     def test_with_constant_samples_a_schedule_is_algorithm_1(self):
         fn, args, _ = multiscale(MILD, 12, curved=True)
         method = msj.StochBSLS(MILD, batch_size=3, steps=(3, 4, 5))
-        solution = msj.minimize_stochastic(
-            lambda x, _: fn(x, *args), jnp.zeros(12), jax.random.normal, method=method
-        )
+        solution = msj.minimize_stochastic(lambda x, _: fn(x, *args), jnp.zeros(12), jax.random.normal, method=method)
         np.testing.assert_allclose(
             solution.x, naive_bsls(counted_gradient(args), np.zeros(12), MILD, (3, 4, 5)), atol=1e-12
         )

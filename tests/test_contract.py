@@ -38,9 +38,7 @@ CASES = (
     + [("minimize_max", m) for m in MAX]
     + [("minimize_nonsmooth", m) for m in NONSMOOTH]
 )
-every_method = pytest.mark.parametrize(
-    ("entry", "method"), CASES, ids=[f"{e}-{type(m).__name__}" for e, m in CASES]
-)
+every_method = pytest.mark.parametrize(("entry", "method"), CASES, ids=[f"{e}-{type(m).__name__}" for e, m in CASES])
 
 
 def pose(entry, dtype, seed):
@@ -129,23 +127,18 @@ def test_a_float32_solve_lowers_for_cuda_with_exact_products_and_no_callback(ent
     with jax.enable_x64(False):
         fn, data, options, _ = pose(entry, np.float32, 0)
         options = options and options | {"atol": 0.9}
-        check_cuda_program(
-            lambda data: getattr(msj, entry)(fn, jnp.zeros(10), data, method=method, **options), data
-        )
+        check_cuda_program(lambda data: getattr(msj, entry)(fn, jnp.zeros(10), data, method=method, **options), data)
 
 
 def test_the_stochastic_method_and_the_fits_lower_for_cuda():
     with jax.enable_x64(False):
         table, sample = jnp.ones((50, 3)), lambda key: jax.random.normal(key, (3,))
         check_cuda_program(
-            lambda x: msj.minimize_stochastic(
-                lambda x, a: (a @ x) ** 2, x, sample, method=msj.StochBSLS(BANDS)
-            ),
+            lambda x: msj.minimize_stochastic(lambda x, a: (a @ x) ** 2, x, sample, method=msj.StochBSLS(BANDS)),
             table[0],
         )
         check_cuda_program(
-            lambda a: (msj.chebyshev_fit(a, a[:, 0]), msj.enclosing_ball(a), msj.max_margin(a, a[:, 0])),
-            table,
+            lambda a: (msj.chebyshev_fit(a, a[:, 0]), msj.enclosing_ball(a), msj.max_margin(a, a[:, 0])), table
         )
 
 
@@ -173,9 +166,7 @@ def test_under_jit_and_vmap_on_a_pytree_one_nan_problem_leaves_the_others_alone(
     batch = (batch[0].at[1, 0, 0].set(np.nan), *batch[1:])
     flatten = lambda x: jnp.concatenate([x["w"].ravel(), x["b"][None]])
     fn, x0 = lambda x, *rest: flat_fn(flatten(x), *rest), {"w": jnp.zeros((3, 3)), "b": 0.0}
-    solutions = jax.jit(jax.vmap(lambda data: getattr(msj, entry)(fn, x0, data, method=method, **options)))(
-        batch
-    )
+    solutions = jax.jit(jax.vmap(lambda data: getattr(msj, entry)(fn, x0, data, method=method, **options)))(batch)
     assert solutions.success.tolist() == [True, False, True]
     assert "NaN" in solutions.message[1] and "2 succeeded" in repr(solutions)
     for member in (0, 2):

@@ -89,9 +89,7 @@ def test_the_values_of_the_fits():
         jax.grad(lambda y: msj.minimize_max(distance, 0.0, y).weights[0]),
         jax.hessian(lambda y: msj.minimize_max(distance, 0.0, y).value),
         jax.grad(lambda y: msj.chebyshev_fit(jnp.ones((3, 1)), y).x[0]),
-        jax.grad(
-            lambda y: msj.minimize_max(distance, 0.0, y, method=msj.Subgradient(), radius=9.0, atol=1.0).value
-        ),
+        jax.grad(lambda y: msj.minimize_max(distance, 0.0, y, method=msj.Subgradient(), radius=9.0, atol=1.0).value),
     ],
 )
 def test_a_derivative_that_is_not_supported_raises(derivative):

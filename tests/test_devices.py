@@ -31,22 +31,16 @@ def test_rows_are_split_and_never_gathered(method):
     )
     data = jax.device_put((design, y), SPLIT)
     compiled = solve.lower(data).compile()
-    assert "f64[1000,7]" in compiled.as_text() and not re.search(
-        r"f64\[(4000,7|7,4000)\]", compiled.as_text()
-    )
+    assert "f64[1000,7]" in compiled.as_text() and not re.search(r"f64\[(4000,7|7,4000)\]", compiled.as_text())
     solution = compiled(data)
-    assert (
-        solution.success
-        and solution.value - solution.gap <= references.chebyshev(design, y) <= solution.value
-    )
+    assert solution.success and solution.value - solution.gap <= references.chebyshev(design, y) <= solution.value
 
 
 def test_rows_that_do_not_divide_evenly_give_the_same_answer():
     data = regression(4003, 7)
     data[1][-1] += 9  # the row that padding repeats carries weight
     alone, shared = (
-        jax.device_get(msj.minimize_max(absolute_residual, np.zeros(7), data, mesh=mesh))
-        for mesh in (None, MESH)
+        jax.device_get(msj.minimize_max(absolute_residual, np.zeros(7), data, mesh=mesh)) for mesh in (None, MESH)
     )
     assert shared.success and shared.weights.shape == (4003,) and shared.weights[-1] > 0.01
     np.testing.assert_allclose(shared.x, alone.x, atol=1e-8)
@@ -76,16 +70,10 @@ def test_the_queries_of_a_round_are_split():
 
 def test_a_batch_of_problems_is_split():
     posed = [multiscale(((1e-3, 2e-3), (1, 2)), 6, seed=seed) for seed in range(8)]
-    batch = jax.device_put(
-        jax.tree.map(lambda *leaves: np.stack(leaves), *(args for _, args, _ in posed)), SPLIT
-    )
+    batch = jax.device_put(jax.tree.map(lambda *leaves: np.stack(leaves), *(args for _, args, _ in posed)), SPLIT)
     each = jax.vmap(lambda args: msj.minimize(posed[0][0], jnp.zeros(6), args))
     solve = jax.shard_map(
-        each,
-        mesh=MESH,
-        in_specs=PartitionSpec("devices"),
-        out_specs=PartitionSpec("devices"),
-        check_vma=False,
+        each, mesh=MESH, in_specs=PartitionSpec("devices"), out_specs=PartitionSpec("devices"), check_vma=False
     )
     compiled = jax.jit(solve).lower(batch).compile()
     assert "all-gather" not in compiled.as_text()
@@ -112,9 +100,7 @@ def test_two_processes_that_each_hold_their_own_rows():
     finally:
         for child in children:
             child.kill()
-    minimum = references.chebyshev(
-        *(np.concatenate(parts) for parts in zip(own_rows(0), own_rows(1), strict=True))
-    )
+    minimum = references.chebyshev(*(np.concatenate(parts) for parts in zip(own_rows(0), own_rows(1), strict=True)))
     assert (
         printed[0] == printed[1]
         and printed[0][0] == "True"

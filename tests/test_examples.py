@@ -19,11 +19,7 @@ from bench import speed
 from multiscale_jax import plots
 
 ROOT = Path(__file__).parent.parent
-PUBLIC = {
-    name: getattr(module, name)
-    for module in (msj, msj.kernels, msj.problems, plots)
-    for name in module.__all__
-}
+PUBLIC = {name: getattr(module, name) for module in (msj, msj.kernels, msj.problems, plots) for name in module.__all__}
 del PUBLIC["kernels"], PUBLIC["problems"]
 run = functools.partial(subprocess.run, check=True, text=True, stdout=subprocess.PIPE)
 
@@ -41,27 +37,19 @@ def test_every_public_name_has_an_example_that_runs(name):
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_installed_outside_the_checkout_it_runs_the_readmes_example(source, tmp_path):
     copy, site, pip = tmp_path / "copy", tmp_path / "site", [sys.executable, "-m", "pip", "--quiet"]
-    shutil.copytree(
-        ROOT, copy, symlinks=True, ignore=shutil.ignore_patterns(".*", "build", "out", "*.egg-info")
-    )
+    shutil.copytree(ROOT, copy, symlinks=True, ignore=shutil.ignore_patterns(".*", "build", "out", "*.egg-info"))
     if source == "wheel":
         run([*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, copy])
         requirement = next(tmp_path.glob("*.whl"))
     else:
-        for command in (
-            "init -q",
-            "add -A",
-            "-c user.name=test -c user.email=test@example.com commit -qm copy",
-        ):
+        for command in ("init -q", "add -A", "-c user.name=test -c user.email=test@example.com commit -qm copy"):
             run(["git", *command.split()], cwd=copy)
         requirement = f"git+{copy.as_uri()}"
     run([*pip, "install", "--no-deps", "--target", site, requirement])
     assert (site / "multiscale_jax/py.typed").exists() and not (site / "kernels").exists()
     example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     script = f"{example}\nprint(msj.kernels.__file__)"
-    printed = run(
-        [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}
-    ).stdout
+    printed = run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}).stdout
     assert "SUCCESS" in printed and str(site) in printed
 
 

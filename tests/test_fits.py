@@ -45,11 +45,7 @@ def test_every_form_of_an_integer_table_gives_the_same_answer(form):
 def test_the_fits_in_float32():
     design, y, points = (np.float32(array) for array in (DESIGN, Y, POINTS))
     fits = msj.chebyshev_fit(design, y), msj.enclosing_ball(points), msj.max_margin(points, LABELS)
-    answers = (
-        references.chebyshev(DESIGN, Y),
-        references.ball_radius(POINTS),
-        -references.margin(POINTS, LABELS),
-    )
+    answers = (references.chebyshev(DESIGN, Y), references.ball_radius(POINTS), -references.margin(POINTS, LABELS))
     for fit, answer in zip(fits, answers, strict=True):
         assert fit.value.dtype == np.float32
         assert_global(fit, answer, rtol=1e-3)
@@ -97,9 +93,7 @@ def test_max_margin_takes_any_two_labels(pair):
     assert np.min(LABELS * (POINTS @ w + b)) == pytest.approx(-solution.value)
 
 
-@pytest.mark.parametrize(
-    "points", [DESIGN[::-1], 0 * DESIGN, np.r_[POINTS[:-1], POINTS[LABELS[-1] != LABELS][:1]]]
-)
+@pytest.mark.parametrize("points", [DESIGN[::-1], 0 * DESIGN, np.r_[POINTS[:-1], POINTS[LABELS[-1] != LABELS][:1]]])
 def test_max_margin_says_when_the_classes_overlap(points, dtype):
     solution = msj.max_margin(points.astype(dtype), np.r_[LABELS[:-1], LABELS[-1]])
     assert solution.status == msj.Status.NOT_SEPARABLE and "not separable" in solution.message, solution
@@ -139,9 +133,7 @@ def test_the_fits_run_under_jit_and_vmap():
     @jax.jit
     def fit_all(tables, labels):
         def fit(table):
-            group = msj.worst_group_fit(
-                squared, jnp.zeros(3), (table[:, :3], table[:, 3]), labels, num_groups=3
-            )
+            group = msj.worst_group_fit(squared, jnp.zeros(3), (table[:, :3], table[:, 3]), labels, num_groups=3)
             return (
                 msj.chebyshev_fit(table[:, :3], table[:, 3]),
                 msj.enclosing_ball(table),

@@ -108,8 +108,7 @@ def test_equinox_and_flax_parameters_serve_as_a_start():
     np.testing.assert_allclose(solve(targets).x(jnp.ones(3)), 10)
     layer = nn.Dense(1, param_dtype=np.float64)
     fit = msj.minimize(
-        lambda p: jnp.sum((layer.apply(p, inputs)[:, 0] - targets) ** 2),
-        layer.init(jax.random.key(0), inputs),
+        lambda p: jnp.sum((layer.apply(p, inputs)[:, 0] - targets) ** 2), layer.init(jax.random.key(0), inputs)
     )
     np.testing.assert_allclose(fit.x["params"]["kernel"][:, 0], [1, 2, 3])
 

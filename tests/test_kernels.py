@@ -17,9 +17,7 @@ seeds = st.integers(0, 2**31)
 
 def close(actual, expected, dtype, factor=100):
     assert actual.dtype == dtype
-    np.testing.assert_allclose(
-        actual, expected, rtol=0, atol=factor * np.finfo(dtype).eps * np.abs(expected).max()
-    )
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=factor * np.finfo(dtype).eps * np.abs(expected).max())
 
 
 def squared_residual(x, row):
@@ -68,15 +66,11 @@ class TestExponentiatedSoftmax:
     options = {"center": center, "temperature": 5.0, "regularization": 0.7}
 
     def regularized_softmax(self, x):
-        return 5 * scipy.special.logsumexp((self.design @ x - self.y) ** 2 / 5) + 0.35 * np.sum(
-            (x - self.center) ** 2
-        )
+        return 5 * scipy.special.logsumexp((self.design @ x - self.y) ** 2 / 5) + 0.35 * np.sum((x - self.center) ** 2)
 
     def test_the_stochastic_gradient_is_unbiased(self, dtype):
         x = self.center + 0.1
-        gamma = lambda x: (
-            5 * np.exp((self.regularized_softmax(x) - self.regularized_softmax(self.center)) / 5)
-        )
+        gamma = lambda x: 5 * np.exp((self.regularized_softmax(x) - self.regularized_softmax(self.center)) / 5)
         exact = np.array([(gamma(x + h) - gamma(x - h)) / 2e-5 for h in 1e-5 * np.eye(3)])
         x, data, center, losses = jax.tree.map(
             lambda a: jnp.asarray(a, dtype), (x, self.data, self.center, self.losses)
@@ -87,24 +81,14 @@ class TestExponentiatedSoftmax:
         )
         estimates = jax.vmap(one)(jnp.arange(30))
         assert estimates.dtype == dtype
-        np.testing.assert_allclose(
-            scipy.special.softmax(self.losses / 5) @ np.asarray(estimates), exact, rtol=1e-4
-        )
-        close(
-            kernels.exponentiated_softmax(squared_residual, x, data, **options),
-            gamma(np.asarray(x, float)),
-            dtype,
-        )
+        np.testing.assert_allclose(scipy.special.softmax(self.losses / 5) @ np.asarray(estimates), exact, rtol=1e-4)
+        close(kernels.exponentiated_softmax(squared_residual, x, data, **options), gamma(np.asarray(x, float)), dtype)
 
     def test_it_shares_its_minimizer_on_the_ball_with_the_regularized_softmax(self):
-        gamma = jax.jit(
-            lambda x: kernels.exponentiated_softmax(squared_residual, x, self.data, **self.options)
-        )
+        gamma = jax.jit(lambda x: kernels.exponentiated_softmax(squared_residual, x, self.data, **self.options))
         ball = {"type": "ineq", "fun": lambda x: 0.04 - np.sum((x - self.center) ** 2)}
         solve = lambda fn: scipy.optimize.minimize(fn, self.center, constraints=ball, tol=1e-13).x
-        np.testing.assert_allclose(
-            solve(lambda x: float(gamma(x))), solve(self.regularized_softmax), atol=1e-5
-        )
+        np.testing.assert_allclose(solve(lambda x: float(gamma(x))), solve(self.regularized_softmax), atol=1e-5)
 
     def test_it_does_not_overflow_in_float32(self):
         rows, center = jnp.array([[1e4], [-1e4]], jnp.float32), jnp.ones(1, jnp.float32)
@@ -121,19 +105,12 @@ class TestGaussianField:
 
     def error(self, y, samples, seed=0, dtype=np.float64):
         fn = lambda x, a: jnp.abs(a @ x)
-        options = {
-            "num_samples": samples,
-            "sigma": self.sigma,
-            "eta": 0.2,
-            "args": (jnp.asarray(self.a, dtype),),
-        }
-        found = kernels.gaussian_field(
-            fn, jnp.asarray(self.center, dtype), key=jax.random.key(seed), **options
-        )(jnp.asarray(y, dtype))
-        assert found.dtype == dtype
-        return np.linalg.norm(
-            np.asarray(found) - self.a * scipy.special.erf(self.a @ y / (self.sigma * 2**0.5))
+        options = {"num_samples": samples, "sigma": self.sigma, "eta": 0.2, "args": (jnp.asarray(self.a, dtype),)}
+        found = kernels.gaussian_field(fn, jnp.asarray(self.center, dtype), key=jax.random.key(seed), **options)(
+            jnp.asarray(y, dtype)
         )
+        assert found.dtype == dtype
+        return np.linalg.norm(np.asarray(found) - self.a * scipy.special.erf(self.a @ y / (self.sigma * 2**0.5)))
 
     def test_it_matches_the_closed_form_where_a_constant_field_would_not(self, dtype):
         y = self.center + 0.15 * self.sigma * self.a  # the smoothed gradient moves by 0.12 from the centre
@@ -141,9 +118,7 @@ class TestGaussianField:
 
     def test_its_error_falls_as_the_root_of_the_sample_count(self):
         y = self.center + 0.05 * self.sigma * self.a
-        few, many = (
-            np.sqrt(np.mean([self.error(y, n, seed) ** 2 for seed in range(30)])) for n in (100, 10_000)
-        )
+        few, many = (np.sqrt(np.mean([self.error(y, n, seed) ** 2 for seed in range(30)])) for n in (100, 10_000))
         assert 6 < few / many < 16
 
     def test_it_is_algorithm_1_and_makes_no_new_query(self):
@@ -166,9 +141,7 @@ class TestGaussianField:
         chi = np.where(t >= 0.25, 0, np.where(t <= 0.125, 1, 2 - 2 * t / 0.25))
         near = np.linalg.norm(points - self.center, axis=1) <= (3**0.5 + 1 / 5) * 0.5
         assert 0 < near.mean() < 1 and 0 < (chi == 0).mean() < 1
-        np.testing.assert_allclose(
-            found, (density(y) / density(self.center) * chi * near) @ np.sign(points) / 200
-        )
+        np.testing.assert_allclose(found, (density(y) / density(self.center) * chi * near) @ np.sign(points) / 200)
 
 
 two_balls = jax.jit(kernels.project_two_balls)
@@ -202,9 +175,7 @@ def test_projection_onto_the_simplex_matches_the_sorting_formula(seed, scale):
 
 @pytest.mark.parametrize("size", [1e-30, 1e-19, 1.0, 1e19, 1e30])
 def test_norm_neither_overflows_nor_underflows(size):
-    assert float(norm(jnp.array([3 * size, 4 * size], jnp.float32))) == pytest.approx(
-        5 * size, rel=1e-6, abs=0
-    )
+    assert float(norm(jnp.array([3 * size, 4 * size], jnp.float32))) == pytest.approx(5 * size, rel=1e-6, abs=0)
 
 
 def test_the_norm_of_a_constant_survives_the_compilers_algebra():

@@ -53,8 +53,7 @@ class TestBothKindsOfStep:
     @pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e25, 0), (1e-25, 0), (1, 1e12)])
     def test_rescaling_the_objective_changes_nothing(self, method, dtype, term, scale, offset):
         assert_solved(
-            solve(term, DESIGN, DESIGN @ ANSWER, scale=scale, offset=offset, dtype=dtype, method=method),
-            ANSWER,
+            solve(term, DESIGN, DESIGN @ ANSWER, scale=scale, offset=offset, dtype=dtype, method=method), ANSWER
         )
 
     @pytest.mark.parametrize("x0", [ANSWER, 1e8])
@@ -108,16 +107,12 @@ def test_a_start_where_there_is_no_curvature(dtype):
     assert_solved(solve("huber", DESIGN, DESIGN @ ANSWER, 1e3, dtype=dtype), ANSWER)
 
 
-@pytest.mark.parametrize(
-    "design", [0 * DESIGN, DESIGN[:, [0, 1, 2, 2]], DESIGN[[0] * ROWS], DESIGN * [1, 1, 0, 1]]
-)
+@pytest.mark.parametrize("design", [0 * DESIGN, DESIGN[:, [0, 1, 2, 2]], DESIGN[[0] * ROWS], DESIGN * [1, 1, 0, 1]])
 def test_a_minimizer_that_is_not_unique(design):
     y = np.random.default_rng(1).normal(size=ROWS)
     solution = solve("square", design, y)
     assert solution.success, solution
-    np.testing.assert_allclose(
-        design @ np.asarray(solution.x), design @ np.linalg.lstsq(design, y)[0], atol=1e-9
-    )
+    np.testing.assert_allclose(design @ np.asarray(solution.x), design @ np.linalg.lstsq(design, y)[0], atol=1e-9)
 
 
 def test_logistic_regression_matches_scipy():
@@ -142,9 +137,7 @@ def test_a_slow_band_is_solved_or_owned_up_to(slow, dtype):
 
 def test_one_hidden_slow_direction_is_found_without_a_matrix():
     curvatures = jnp.linspace(1, 2, 5000).at[7].set(1e-12)
-    assert_solved(
-        msj.minimize(lambda x, c: jnp.sum(c * (x - 1) ** 2), jnp.zeros(5000), (curvatures,)), np.ones(5000)
-    )
+    assert_solved(msj.minimize(lambda x, c: jnp.sum(c * (x - 1) ** 2), jnp.zeros(5000), (curvatures,)), np.ones(5000))
 
 
 def test_a_large_sparse_problem_with_unscaled_columns_needs_no_matrix():

@@ -164,6 +164,4 @@ def test_queries_pass_two_to_the_32_without_64_bit_types():
         # Each loss counts as ten million, as in a worst-group fit with groups of that size.
         solution = solve_max(absolute_residual, jnp.zeros(SIZE), data, cost=10**7)
         assert solution.queries > 2**32 and solution.queries % 10**7 == 0
-        assert jax.jit(lambda solution: solution.queries)(solution) == pytest.approx(
-            solution.queries, rel=1e-6
-        )
+        assert jax.jit(lambda solution: solution.queries)(solution) == pytest.approx(solution.queries, rel=1e-6)

@@ -30,9 +30,7 @@ def objective(x, which, design, y, scale):
 
 def solve(name, design=DESIGN, y=Y, x0=0.0, *, scale=1.0, dtype=np.float64, **options):
     x0, *arrays = (jnp.asarray(array, dtype) for array in (np.broadcast_to(x0, 6), design, y, scale))
-    return msj.minimize_nonsmooth(
-        objective, x0, (jnp.int32(list(OBJECTIVES).index(name)), *arrays), **options
-    )
+    return msj.minimize_nonsmooth(objective, x0, (jnp.int32(list(OBJECTIVES).index(name)), *arrays), **options)
 
 
 def assert_solved(solution, minimum, slack=0.0):
@@ -59,8 +57,7 @@ def test_it_matches_cvxpy(name, radius, dtype):
         "lasso": cp.sum_squares(r) + 30 * cp.norm1(x),
     }
     assert_solved(
-        solve(name, radius=radius, dtype=dtype),
-        references.solve(forms[name], [cp.norm(x) <= radius] if radius else []),
+        solve(name, radius=radius, dtype=dtype), references.solve(forms[name], [cp.norm(x) <= radius] if radius else [])
     )
 
 
@@ -71,17 +68,10 @@ def test_rescaling_the_objective_changes_nothing(scale, dtype):
 
 @pytest.mark.parametrize(
     "design",
-    [
-        DESIGN * np.geomspace(1e-3, 1e3, 6),
-        DESIGN + 300 * DESIGN[:, :1],
-        DESIGN[:, [0, 1, 2, 3, 3, 3]],
-        0 * DESIGN,
-    ],
+    [DESIGN * np.geomspace(1e-3, 1e3, 6), DESIGN + 300 * DESIGN[:, :1], DESIGN[:, [0, 1, 2, 3, 3, 3]], 0 * DESIGN],
 )
 def test_unequal_mixed_and_repeated_columns(design):
-    assert_solved(
-        solve("l1", design), references.least_deviations(design, Y) if design.any() else np.abs(Y).sum()
-    )
+    assert_solved(solve("l1", design), references.least_deviations(design, Y) if design.any() else np.abs(Y).sum())
 
 
 def test_columns_that_differ_by_1e16_give_no_false_success():
@@ -111,13 +101,10 @@ def test_a_sum_of_maxima_of_quadratics_in_100_dimensions():
         rng.normal(size=(20, 3, 100)),
         rng.normal(size=(20, 3)),
     )
-    fn = lambda x, factors, slopes, levels: jnp.sum(
-        jnp.max(jnp.sum((factors @ x) ** 2, -1) + slopes @ x + levels, 1)
-    )
+    fn = lambda x, factors, slopes, levels: jnp.sum(jnp.max(jnp.sum((factors @ x) ** 2, -1) + slopes @ x + levels, 1))
     x = cp.Variable(100)
     pieces = [
-        [cp.sum_squares(factors[i, j] @ x) + slopes[i, j] @ x + levels[i, j] for j in range(3)]
-        for i in range(20)
+        [cp.sum_squares(factors[i, j] @ x) + slopes[i, j] @ x + levels[i, j] for j in range(3)] for i in range(20)
     ]
     minimum = references.solve(sum(cp.maximum(*group) for group in pieces))
     assert_solved(msj.minimize_nonsmooth(fn, jnp.zeros(100), (factors, slopes, levels)), minimum)
@@ -147,11 +134,7 @@ def test_a_round_in_chunks_is_the_same_round_and_every_query_is_counted():
 
 @pytest.mark.parametrize(
     "method",
-    [
-        msj.ParallelBundle(32),
-        msj.HighlyParallel(batch_size=32),
-        msj.HighlyParallel(2.0, 32, "paper", candidates=3),
-    ],
+    [msj.ParallelBundle(32), msj.HighlyParallel(batch_size=32), msj.HighlyParallel(2.0, 32, "paper", candidates=3)],
 )
 def test_a_batched_oracle_is_called_once_a_round(method):
     batches = []

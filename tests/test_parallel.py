@@ -15,13 +15,13 @@ from multiscale_jax.acceleration.framework import framework_step
 from multiscale_jax.acceleration.monteiro_svaiter import Iterates
 from multiscale_jax.acceleration.proximal_oracles import proximal_point, taylor_descent
 from multiscale_jax.kernels.numerics import full_precision
-from multiscale_jax.nonsmooth.field_step import Wall, field_step
+from multiscale_jax.nonsmooth.field_step import Omega, field_step
 from multiscale_jax.problems.hard_nonsmooth import wall
 
 
 def test_algorithm_2_meets_theorem_24_on_the_true_smoothed_gradient():
     a, center, sigma, accuracy = jnp.array([0.6, 0.8]), jnp.array([0.3, 0.1]), 0.5, 0.05
-    omega = Wall(1.0, sigma / (8 * np.log(60 / accuracy) ** 0.5), 2.0)
+    omega = Omega(1.0, sigma / (8 * np.log(60 / accuracy) ** 0.5), 2.0)
     field = msj.kernels.gaussian_field(
         lambda x: jnp.abs(a @ x), center, key=jax.random.key(0), num_samples=200_000, sigma=sigma, eta=0.19
     )
@@ -51,9 +51,7 @@ class TestTheFramework:
     def test_theorem_14_and_the_stated_rate_hold_along_a_run(self, name, candidates):
         build, alpha = self.ORACLES[name]
         oracles, x0 = build(self.fn), jnp.zeros(30)
-        step = jax.jit(
-            full_precision(lambda now: framework_step(oracles, now, 1e-12, x0, candidates=candidates))
-        )
+        step = jax.jit(full_precision(lambda now: framework_step(oracles, now, 1e-12, x0, candidates=candidates)))
         sigma, iterates, spent = (1 + alpha) / 2, Iterates.at(x0), 0.0
         for k in range(1, 41):
             iterates, found, rounds = step(iterates)
@@ -61,9 +59,7 @@ class TestTheFramework:
             moved = np.linalg.norm(found.point - found.center)
             assert 0.5 <= found.step_size * oracles.omega(moved) <= 1
             spent += (1 - sigma) * iterates.total / (2 * found.step_size) * moved**2
-            potential = (
-                iterates.total * self.fn(iterates.x) + np.sum((iterates.v - self.target) ** 2) / 2 + spent
-            )
+            potential = iterates.total * self.fn(iterates.x) + np.sum((iterates.v - self.target) ** 2) / 2 + spent
             assert potential <= self.distance**2 / 2
             assert (
                 self.fn(iterates.x)
@@ -73,21 +69,13 @@ class TestTheFramework:
             assert iterates.total >= k**2 / oracles.omega(jnp.asarray(self.distance / k**1.5)) / 8
 
 
-@pytest.mark.parametrize(
-    "method", [msj.HighlyParallel(), msj.RandomizedSmoothing()], ids=lambda m: type(m).__name__
-)
+@pytest.mark.parametrize("method", [msj.HighlyParallel(), msj.RandomizedSmoothing()], ids=lambda m: type(m).__name__)
 def test_ten_seeds_out_of_ten_reach_the_accuracy(method, dtype):
     for kind in range(3):
         args, minimum = unit_benchmark(20, kind, dtype)
         for seed in range(10):
             solution = msj.minimize_nonsmooth(
-                three_kinds,
-                jnp.zeros(20, dtype),
-                args,
-                method=method,
-                radius=1.0,
-                atol=0.05,
-                key=jax.random.key(seed),
+                three_kinds, jnp.zeros(20, dtype), args, method=method, radius=1.0, atol=0.05, key=jax.random.key(seed)
             )
             assert solution.success and solution.value - solution.gap <= minimum >= solution.value - 0.0505
 
@@ -96,9 +84,7 @@ def test_depth_at_a_hundred_unknowns():
     args, _ = unit_benchmark(100, 0)
     methods = msj.ParallelBundle(), msj.HighlyParallel(), msj.RandomizedSmoothing(), msj.Subgradient()
     runs = [
-        msj.minimize_nonsmooth(
-            three_kinds, jnp.zeros(100), args, method=m, radius=1.0, atol=1e-3, max_rounds=3000
-        )
+        msj.minimize_nonsmooth(three_kinds, jnp.zeros(100), args, method=m, radius=1.0, atol=1e-3, max_rounds=3000)
         for m in methods
     ]
     bundle, parallel, smoothing, subgradient = (int(run.rounds) for run in runs)
@@ -137,18 +123,13 @@ class TestTheHardInstances:
         x, alpha = np.random.default_rng(0).normal(size=14), 1 / np.log2(1 / delta)
         x *= length / np.linalg.norm(x)
         norm = np.linalg.norm
-        tangent = lambda y: (
-            2 * norm(y) ** (1 + alpha) + 2 * (1 + alpha) * norm(y) ** (alpha - 1) * y @ (x - y)
-        )
+        tangent = lambda y: 2 * norm(y) ** (1 + alpha) + 2 * (1 + alpha) * norm(y) ** (alpha - 1) * y @ (x - y)
         allowed = lambda y: np.r_[
             norm(y) - delta, 1 - norm(y), cone * norm(y) - directions @ y, cone * norm(y) + directions @ y
         ]
         start = x - directions.T @ directions @ x
         best = scipy.optimize.minimize(
-            lambda y: -tangent(y),
-            0.7 * start / norm(start),
-            constraints={"type": "ineq", "fun": allowed},
-            tol=1e-13,
+            lambda y: -tangent(y), 0.7 * start / norm(start), constraints={"type": "ineq", "fun": allowed}, tol=1e-13
         )
         assert wall(jnp.asarray(x), directions, cone, delta) == pytest.approx(-best.fun, abs=1e-8)
 

@@ -66,15 +66,11 @@ def bisect_regularization(
             ledger,
         )
 
-    low, high, _, ledger = loop(
-        lambda now: now[2], narrow, (lam, 2 * lam, ~too_small & ~close_enough, ledger)
-    )
+    low, high, _, ledger = loop(lambda now: now[2], narrow, (lam, 2 * lam, ~too_small & ~close_enough, ledger))
     return first_of((too_small, 2 * lam), (close_enough, lam), otherwise=low * jnp.sqrt(high / low)), ledger
 
 
-def ball_step(
-    oracle: BallOracle, state: BallState, given: BallParameters, ledger: Any
-) -> tuple[BallState, Array, Any]:
+def ball_step(oracle: BallOracle, state: BallState, given: BallParameters, ledger: Any) -> tuple[BallState, Array, Any]:
     """Lines 3 to 8: the next state, whether to stop, and the ledger."""
     x0, _, radius, r, accuracy = given
     lam, ledger = bisect_regularization(oracle, state.iterates, given, ledger)

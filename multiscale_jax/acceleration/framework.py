@@ -47,9 +47,7 @@ class Found(NamedTuple):
     extra: Any
 
 
-def line_search(
-    oracles: Oracles, iterates: Iterates, delta: Scalar, candidates: int = 1
-) -> tuple[Found, Array]:
+def line_search(oracles: Oracles, iterates: Iterates, delta: Scalar, candidates: int = 1) -> tuple[Found, Array]:
     """Algorithm 4: bisect on θ for ζ(θ) = λ·ω(‖y − x̃‖) = 3/4. Returns the result and the rounds taken.
 
     It stops as soon as ζ is in [1/2, 1], which is all that the framework needs. With more `candidates`
@@ -68,9 +66,7 @@ def line_search(
         sizes = jnp.where(total > 0, shares**2 * total / (1 - shares), 0.75 / omegas)
         zetas, minimizes = sizes * omegas, omegas * lengths <= delta
         pick = jnp.argmin(jnp.where(minimizes, -1, jnp.abs(zetas - 0.75)))
-        found = jax.tree.map(
-            lambda part: part[pick], Found(centers, points, gradients, sizes, minimizes, extra)
-        )
+        found = jax.tree.map(lambda part: part[pick], Found(centers, points, gradients, sizes, minimizes, extra))
         high = jnp.min(jnp.where(zetas >= 0.75, shares, high))
         low = jnp.max(jnp.where((zetas < 0.75) & (shares < high), shares, low))
         return found, low, high, ~found.minimizes & (jnp.abs(zetas[pick] - 0.75) > 0.25)
@@ -87,16 +83,9 @@ def line_search(
 
 
 def framework_step(
-    oracles: Oracles,
-    iterates: Iterates,
-    delta: Scalar,
-    x0: Array,
-    radius: Scalar = jnp.inf,
-    candidates: int = 1,
+    oracles: Oracles, iterates: Iterates, delta: Scalar, x0: Array, radius: Scalar = jnp.inf, candidates: int = 1
 ) -> tuple[Iterates, Found, Array]:
     """Lines 3 and 4 of Algorithm 3. Returns the iterates, the line search's result and its rounds."""
     found, rounds = line_search(oracles, iterates, delta, candidates)
-    moved = iterates.advanced(
-        found.point, found.gradient, iterates.step_weight(1 / found.step_size), x0, radius
-    )
+    moved = iterates.advanced(found.point, found.gradient, iterates.step_weight(1 / found.step_size), x0, radius)
     return select(found.minimizes, iterates._replace(x=found.point), moved), found, rounds

@@ -46,7 +46,7 @@ def proximal_point(fn: Callable[[Array], Array], kappa: float, smoothness: float
 
     def prox(x: Array) -> Array:
         def iterate(now: tuple) -> tuple:
-            moved, v = agd_step(*now[:3], lipschitz, kappa)
+            moved, v = agd_step(now[0], now[1], now[2], lipschitz, kappa)
             y = agd_query_point(moved, v, lipschitz, kappa)
             return y, v, gradient(y) + kappa * (y - x), now[3] + 1
 

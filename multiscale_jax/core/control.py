@@ -24,7 +24,7 @@ def record(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
-def select(condition: Array | bool, if_true: T, if_false: T) -> T:
+def select(condition: Array | bool, if_true: PyTree, if_false: PyTree) -> PyTree:
     """`jnp.where` over pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 

@@ -35,16 +35,14 @@ def with_tangent(known: PyTree, inputs: PyTree, rule: Callable[[PyTree, PyTree, 
         moving = {at: dot for at, dot in enumerate(tangents[1]) if not isinstance(dot, SymbolicZero)}
 
         def push(fn: Callable[[PyTree], Array]) -> Array:
-            rebuild = lambda moved: structure.unflatten(
-                [moved.get(at, leaf) for at, leaf in enumerate(leaves)]
+            rebuild = lambda moved: jax.tree.unflatten(
+                structure, [moved.get(at, leaf) for at, leaf in enumerate(leaves)]
             )
-            return jax.jvp(lambda moved: fn(rebuild(moved)), ({at: leaves[at] for at in moving},), (moving,))[
-                1
-            ]
+            return jax.jvp(lambda moved: fn(rebuild(moved)), ({at: leaves[at] for at in moving},), (moving,))[1]
 
         # Calling `attached` again is what gives higher derivatives.
         out = attached(known, leaves)
-        return out, rule((out, *known[1:]), structure.unflatten(leaves), push)
+        return out, rule((out, *known[1:]), jax.tree.unflatten(structure, leaves), push)
 
     attached.defjvp(jvp, symbolic_zeros=True)
     return attached(known, leaves)
@@ -71,9 +69,7 @@ def without_derivative(tree: PyTree, inputs: PyTree) -> PyTree:
     return join_arrays(with_tangent((arrays,), inputs, rule), frame)
 
 
-def with_envelope(
-    solution: Solution, inputs: PyTree, witness: PyTree = None, lagrangian: Any = None
-) -> Solution:
+def with_envelope(solution: Solution, inputs: PyTree, witness: PyTree = None, lagrangian: Any = None) -> Solution:
     """Give `value` the derivative of `lagrangian(inputs, witness)`, by the envelope theorem.
 
     With no witness, that derivative is refused, as those of the other fields always are.

@@ -50,6 +50,12 @@ def _entry(report: Report) -> tuple[Array, ...]:
     return report.value, report.gap, report.rounds, report.queries
 
 
+def _quick_compile_options() -> dict[str, bool] | None:
+    """A solver is hundreds of small kernels, which the CPU's older emitters compile a third faster."""
+    has_both_emitters = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
+    return {"xla_cpu_use_fusion_emitters": False} if has_both_emitters else None
+
+
 class _Programs:
     """The compiled start, middle and end of one kind of solve."""
 
@@ -65,22 +71,15 @@ class _Programs:
         def step(phase: int, problem: Problem, run: _Run) -> _Run:
             budget = problem.max_rounds - run.report.rounds
             state, report = method.phases(problem)[phase](problem, run.state, budget)
-            totals = {
-                "queries": add(run.report.queries, report.queries),
-                "rounds": run.report.rounds + report.rounds,
-            }
+            totals = {"queries": add(run.report.queries, report.queries), "rounds": run.report.rounds + report.rounds}
             report = _judge(method, problem, dataclasses.replace(report, **totals))
             if progress:
-                jax.debug.callback(
-                    bar, report.rounds, report.value, report.gap, report.status == Status.RUNNING
-                )
+                jax.debug.callback(bar, report.rounds, report.value, report.gap, report.status == Status.RUNNING)
             return cast_like(_Run(state, report, run.recorder and run.recorder.append(_entry(report))), run)
 
         def advance(phase: int, problem: Problem, run: _Run, steps: Array | int) -> _Run:
             keep_going = lambda now: (now[0] < steps) & _is_running(now[1]) & (now[1].report.phase == phase)
-            return lax.while_loop(
-                keep_going, lambda now: (now[0] + 1, step(phase, problem, now[1])), (0, run)
-            )[1]
+            return lax.while_loop(keep_going, lambda now: (now[0] + 1, step(phase, problem, now[1])), (0, run))[1]
 
         def complete(problem: Problem, run: _Run) -> _Run:
             def sweep(run: _Run) -> _Run:
@@ -94,12 +93,12 @@ class _Programs:
             last = run.report
             weights, witness = method.dual(problem, run.state)
             x = problem.layout.unravel_arrays(last.x)
-            recorded = run.recorder and run.recorder.finish()
+            recorded = run.recorder.finish() if run.recorder else None
             fields = (last.value, last.gap, last.radius, last.status, last.rounds, weights, recorded)
             return Solution(x, *fields, last.queries, last.detail), last.x, witness
 
         self.start, self.complete, self.finish = jax.jit(start), jax.jit(complete), jax.jit(finish)
-        self.advance = jax.jit(advance, static_argnums=0)
+        self.advance = jax.jit(advance, static_argnums=0, compiler_options=_quick_compile_options())
 
 
 @functools.lru_cache(maxsize=32)

@@ -46,12 +46,7 @@ def _references(value: Any) -> list:
     if isinstance(value, types.FunctionType):
         cells = [cell.cell_contents for cell in value.__closure__ or () if cell != types.CellType()]
         names = () if _from_library(value) else _global_names(value.__code__)
-        return [
-            *cells,
-            *(value.__globals__.get(name) for name in names),
-            value.__defaults__,
-            value.__kwdefaults__,
-        ]
+        return [*cells, *(value.__globals__.get(name) for name in names), value.__defaults__, value.__kwdefaults__]
     if isinstance(value, dict):
         return list(value.values())
     if isinstance(value, list | tuple):

@@ -1,7 +1,5 @@
 """A run's progress, recorded in bounded memory."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,5 +64,5 @@ class Recorder:
 
     def finish(self) -> History:
         index = jnp.minimum(jnp.arange(CAPACITY), self.slot)
-        columns: list[Any] = [column[index] for column in self.columns]
-        return History(*columns, self.slot + 1)  # type: ignore[call-arg]
+        value, gap, rounds, queries = (column[index] for column in self.columns)
+        return History(value, gap, rounds, queries, self.slot + 1)

@@ -76,9 +76,7 @@ def as_leaves(tree: PyTree, name: str) -> PyTree:
     """`tree` with its NumPy arrays, frames, sparse matrices and lists of numbers as JAX arrays."""
 
     def convert(leaf: Any) -> Any:
-        numeric = is_array(leaf) and not (
-            isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "SU"
-        )
+        numeric = is_array(leaf) and not (isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "SU")
         return as_array(leaf, name) if numeric or _is_table(leaf) or _is_number_list(leaf) else leaf
 
     return jax.tree.map(convert, tree, is_leaf=_is_number_list)
@@ -127,9 +125,7 @@ def check_number(name: str, value: Any, *, zero_allowed: bool = False) -> None:
     if not (is_array(value) or isinstance(value, numbers.Real)) or np.ndim(value):
         raise TypeError(f"{name} must be a scalar, not {value!r}.")
     if not is_traced(value) and not (0 < float(value) < np.inf or (zero_allowed and float(value) == 0)):
-        raise ValueError(
-            f"{name} must be finite and {'at least 0' if zero_allowed else 'positive'}, not {value}."
-        )
+        raise ValueError(f"{name} must be finite and {'at least 0' if zero_allowed else 'positive'}, not {value}.")
 
 
 def check_count(name: str, value: Any, most: int, least: int = 1) -> None:

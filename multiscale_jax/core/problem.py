@@ -75,24 +75,20 @@ def report(
     error: Scalar = np.inf,
     tolerance: Scalar = 0.0,
     status: Array | int = Status.RUNNING,
-    detail: Array | tuple[float, float] = (0.0, 0.0),
+    detail: tuple[Scalar, Scalar] = (0.0, 0.0),
     phase: Array | int = 0,
 ) -> Report:
     """A `Report` with fixed dtypes. `queries` is a `tally`; it and `rounds` count this step alone."""
     real = lambda number: jnp.asarray(number, x.dtype)
     whole = lambda number: jnp.asarray(number, jnp.int32)
-    figures = map(real, (value, gap, radius, error, tolerance))
-    return Report(x, *figures, whole(status), queries, whole(rounds), real(detail), whole(phase))  # type: ignore[call-arg]
+    figures = real(value), real(gap), real(radius), real(error), real(tolerance)
+    return Report(x, *figures, whole(status), queries, whole(rounds), real(detail), whole(phase))
 
 
-def opening_report(
-    x: Array, value: Array, finite: Array, queries: Array | None = None, phase: int = 0
-) -> Report:
+def opening_report(x: Array, value: Array, finite: Array, queries: Array | None = None, phase: int = 0) -> Report:
     """The report on the starting point."""
     status = jnp.where(finite, Status.RUNNING, Status.NON_FINITE)
-    return report(
-        x, value, queries=tally(1) if queries is None else queries, rounds=1, status=status, phase=phase
-    )
+    return report(x, value, queries=tally(1) if queries is None else queries, rounds=1, status=status, phase=phase)
 
 
 Step: TypeAlias = Callable[[Problem, Any, Array], tuple[Any, Report]]
@@ -152,9 +148,7 @@ def check_method(chosen: Any, entry: str) -> None:
     if not isinstance(chosen, Method):
         raise TypeError(f"method must be one of this library's methods, not {chosen!r}.")
     if entry not in chosen.solves:
-        raise TypeError(
-            f"method {type(chosen).__name__} belongs to {' or '.join(chosen.solves)}, not to {entry}."
-        )
+        raise TypeError(f"method {type(chosen).__name__} belongs to {' or '.join(chosen.solves)}, not to {entry}.")
 
 
 def pose(

@@ -1,5 +1,7 @@
 """Splitting a leading axis over devices."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,7 @@ from ..kernels.numerics import PyTree
 from .control import is_traced
 
 
-def _automatic(mesh: Mesh) -> Mesh:
+def _automatic(mesh: Any) -> Mesh:
     return Mesh(np.asarray(mesh.devices), mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
@@ -19,15 +21,13 @@ def without_explicit_axes(array: jax.Array) -> jax.Array:
     sharding = None if is_traced(array) else array.sharding
     if not isinstance(sharding, NamedSharding) or AxisType.Explicit not in sharding.mesh.axis_types:
         return array
-    return jax.device_put(array, NamedSharding(_automatic(sharding.mesh), sharding.spec))  # type: ignore[arg-type]
+    return jax.device_put(array, NamedSharding(_automatic(sharding.mesh), sharding.spec))
 
 
 def find_mesh(mesh: Mesh | None, data: PyTree = ()) -> Mesh | None:
     """The given mesh, or the one that `data` is already split over."""
     if mesh is None:
-        split = [
-            leaf for leaf in jax.tree.leaves(data) if not is_traced(leaf) and not leaf.is_fully_replicated
-        ]
+        split = [leaf for leaf in jax.tree.leaves(data) if not is_traced(leaf) and not leaf.is_fully_replicated]
         mesh = getattr(split[0].sharding, "mesh", None) if split else None
     if mesh is None:
         return None
@@ -45,10 +45,6 @@ def split_rows(data: PyTree, mesh: Mesh | None) -> PyTree:
 
     def place(leaf: jax.Array) -> jax.Array:
         leaf = jnp.concatenate([leaf, jnp.repeat(leaf[-1:], extra, axis=0)]) if extra else leaf
-        return (
-            jax.lax.with_sharding_constraint(leaf, sharding)
-            if is_traced(leaf)
-            else jax.device_put(leaf, sharding)
-        )
+        return jax.lax.with_sharding_constraint(leaf, sharding) if is_traced(leaf) else jax.device_put(leaf, sharding)
 
     return jax.tree.map(place, data)

@@ -63,7 +63,7 @@ class Solution:
         if is_traced(self.status):
             return "The status is not known until the traced computation has run."
         statuses, details = np.asarray(self.status), np.asarray(self._detail)
-        texts = [describe(int(statuses[at]), details[at]) for at in np.ndindex(statuses.shape)]
+        texts = [describe(int(statuses[at]), details[at].tolist()) for at in np.ndindex(statuses.shape)]
         return np.array(texts, object).reshape(statuses.shape).tolist()
 
     def __getattribute__(self, name: str) -> Any:

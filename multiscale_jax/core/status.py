@@ -32,8 +32,7 @@ _MESSAGES = {
     Status.SCHEDULE_ENDED: "The fixed schedule ended, which does not show that the tolerance was met.",
     Status.MAX_ROUNDS: "The rounds ran out. Raise max_rounds, or solve again from this x.",
     Status.PRECISION_LIMIT: (
-        "Rounding stops progress at the limit of this precision. Use float64, rescale the variables "
-        "or loosen rtol."
+        "Rounding stops progress at the limit of this precision. Use float64, rescale the variables or loosen rtol."
     ),
     Status.NON_FINITE: (
         "Met a non-finite value (NaN or infinity). Check the data for missing values, and that x0 and "
@@ -45,19 +44,15 @@ _MESSAGES = {
     ),
     Status.NOT_CONVEX: "The objective is not convex: it curves downward, or falls below one of its tangents.",
     Status.WRONG_BANDS: (
-        "The bands are wrong: curvature {0:.3g} contradicts the {side} edge {1:.3g}. Correct them, or "
-        "pass bands=None."
+        "The bands are wrong: curvature {0:.3g} contradicts the {side} edge {1:.3g}. Correct them, or pass bands=None."
     ),
     Status.FLAT: (
         "Some curvature is lost in rounding: the minimizer is not unique, or this precision cannot "
         "locate it. Use float64, drop redundant variables or add a regularizer."
     ),
-    Status.NOISE_FLOOR: (
-        "Reached the noise floor of the sampled gradients. A larger batch_size lowers the floor."
-    ),
+    Status.NOISE_FLOOR: ("Reached the noise floor of the sampled gradients. A larger batch_size lowers the floor."),
     Status.NOT_SEPARABLE: (
-        "The classes are not separable: no hyperplane lies between them, to this precision. Use a "
-        "soft-margin loss."
+        "The classes are not separable: no hyperplane lies between them, to this precision. Use a soft-margin loss."
     ),
     Status.STALLED: (
         "The method stopped making progress before the tolerance was met. The objective may not be "

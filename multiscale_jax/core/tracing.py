@@ -61,17 +61,11 @@ def _make_program(call: Callable[..., Any], specs: tuple, name: str) -> ClosedJa
     def scalar(x: Array, *rest: PyTree) -> Array:
         out = call(x, *rest)
         if not (is_array(out) or isinstance(out, int | float)) or jnp.ndim(out):
-            raise ValueError(
-                f"{name} must return a scalar, but returned shape {jax.tree.map(jnp.shape, out)}."
-            )
+            raise ValueError(f"{name} must return a scalar, but returned shape {jax.tree.map(jnp.shape, out)}.")
         out = jnp.asarray(out)
         if jnp.issubdtype(out.dtype, jnp.complexfloating):
             raise TypeError(f"{name} must return a real number, not {out.dtype}.")
-        if (
-            jnp.issubdtype(out.dtype, jnp.floating)
-            and not out.weak_type
-            and out.dtype.itemsize < x.dtype.itemsize
-        ):
+        if jnp.issubdtype(out.dtype, jnp.floating) and not out.weak_type and out.dtype.itemsize < x.dtype.itemsize:
             raise TypeError(f"{name} returns {out.dtype} for an x0 in {x.dtype}. Use one precision for both.")
         return out.astype(x.dtype)
 
@@ -79,9 +73,7 @@ def _make_program(call: Callable[..., Any], specs: tuple, name: str) -> ClosedJa
         return jax.make_jaxpr(scalar)(*specs)
     except (TypeError, ValueError) as error:
         shapes = [leaf.shape for leaf in jax.tree.leaves(specs[1:])]
-        error.add_note(
-            f"Raised by {name} for an x0 of size {specs[0].size} and other arguments of shapes {shapes}."
-        )
+        error.add_note(f"Raised by {name} for an x0 of size {specs[0].size} and other arguments of shapes {shapes}.")
         raise
 
 

@@ -126,9 +126,7 @@ def offer(problem: Problem, bundle: Bundle, x: Array, value: Array, least_ratio:
     # A reach far beyond the steps being taken would need many rounds to come down.
     limit = jnp.where(finite & (ratio > -100), jnp.inf, bundle.predicted / epsilon(value) ** 0.5 + tolerance)
     reach = jnp.clip(
-        jnp.minimum(bundle.reach * factor, limit),
-        tiny(value) / epsilon(value),
-        jnp.finfo(value.dtype).max / 1e3,
+        jnp.minimum(bundle.reach * factor, limit), tiny(value) / epsilon(value), jnp.finfo(value.dtype).max / 1e3
     )
     x, value = select(finite & (value <= bundle.lowest + rounding), (x, value), (bundle.x, bundle.value))
     progressed = gain > 0.1 * tolerance + 4 * rounding
@@ -168,9 +166,7 @@ def _doubt(problem: Problem, bundle: Bundle, proof: _Proof) -> tuple[Array, Arra
     # A small column makes a slope that is small in the ball and yet leads far. In the metric it shows.
     level = proof.tilt <= default_rtol(gap) / 10
     return gap, jnp.where(
-        level,
-        0,
-        100 * proof.tilt * (jnp.abs(bundle.value) + bundle.first_value - bundle.value + bundle.first_reach),
+        level, 0, 100 * proof.tilt * (jnp.abs(bundle.value) + bundle.first_value - bundle.value + bundle.first_reach)
     )
 
 
@@ -192,9 +188,7 @@ def replan(
     convex = ~contradicts_convexity(errors, planes, magnitudes, bundle.x, bundle.first_reach)
     current = jnp.concatenate([bundle.weights > 0.1 / kept, fresh.valid]) & planes.valid
     planes = planes.without_repeats(errors)
-    metric = build_metric(
-        planes, current, bundle.reach, bundle.first_reach, hessian, isotropic=problem.constrained
-    )
+    metric = build_metric(planes, current, bundle.reach, bundle.first_reach, hessian, isotropic=problem.constrained)
     convex &= jnp.all(jnp.isfinite(metric.factor)) | (hessian is None)
     yardstick = metric
     if learned is not None:
@@ -202,7 +196,7 @@ def replan(
     step, weights = _minimize_model(problem, bundle, planes, jnp.maximum(errors, 0), metric, accuracy)
     step, weights = jnp.nan_to_num(step), jnp.nan_to_num(weights)
     trial = bundle.x + metric.steps(step)
-    if problem.constrained:
+    if problem.constrained and problem.radius is not None:
         trial = project_ball(trial, problem.x0, problem.radius)
     bound = Bound.mixing(planes, weights, bundle.x, bundle.value, errors, magnitudes)
     # A plane that pokes above the objective measures the objective's own rounding.
@@ -247,14 +241,10 @@ def challenge(bundle: Bundle, points: Array, values: Array) -> Bundle:
     offsets = points - bound.anchor
     rounding = 300 * eps * (bound.magnitude + jnp.abs(values) + bundle.first_reach)
     allowed = rounding + eps**0.5 * jnp.abs(offsets) @ bound.slope_magnitude
-    return bundle._replace(
-        convex=bundle.convex & ~jnp.any(bound.height + offsets @ bound.slope - values > allowed)
-    )
+    return bundle._replace(convex=bundle.convex & ~jnp.any(bound.height + offsets @ bound.slope - values > allowed))
 
 
-def conclude(
-    problem: Problem, bundle: Bundle, patience: int, queries: Array, rounds: int
-) -> tuple[Bundle, Report]:
+def conclude(problem: Problem, bundle: Bundle, patience: int, queries: Array, rounds: int) -> tuple[Bundle, Report]:
     """Report the round. The solve stalls after `patience` rounds that gain nothing."""
     eps, bound, radius = epsilon(bundle.value), bundle.proof.bound, _radius(problem, bundle)
     gap, beyond = _doubt(problem, bundle, bundle.proof)
@@ -267,16 +257,12 @@ def conclude(
     # its share from the ball is capped, since unequal columns inflate that share without limit.
     travelled = bound.slope_magnitude @ jnp.abs(bundle.x - problem.x0) + bundle.first_reach
     floor = 32 * eps * (bound.magnitude + jnp.minimum(radius * norm(bound.slope_magnitude), 30 * travelled))
-    near_floor = (gap <= 1e3 * bound.rounding(radius) + 30 * floor) | (
-        bundle.predicted <= 100 * _rounding(bundle)
-    )
+    near_floor = (gap <= 1e3 * bound.rounding(radius) + 30 * floor) | (bundle.predicted <= 100 * _rounding(bundle))
     # Values know a curved minimum's slope only to √eps, and at a minimum of zero rtol leaves no room.
     is_zero = jnp.abs(bundle.value) <= 100 * _rounding(bundle) + eps**1.5 * bundle.first_reach
     floor = jnp.where(is_zero, floor + eps**0.5 * bundle.first_reach, floor)
     settled = idle >= patience // 4
-    tolerance = problem.tolerance(
-        jnp.abs(bundle.value), jnp.where(settled, floor, eps**2 * bundle.first_reach)
-    )
+    tolerance = problem.tolerance(jnp.abs(bundle.value), jnp.where(settled, floor, eps**2 * bundle.first_reach))
 
     stalled = (idle >= patience) | (near_floor & (idle >= patience // 2))
     fall = (bundle.first_value - bundle.value) * eps**1.5
@@ -292,7 +278,7 @@ def conclude(
         (stalled, Status.STALLED),
         otherwise=Status.RUNNING,
     )
-    gap, error = select(bundle.convex, (gap, error), (jnp.inf, jnp.inf))  # type: ignore[assignment]
+    gap, error = select(bundle.convex, (gap, error), (jnp.inf, jnp.inf))
     figures = {"gap": gap, "radius": radius, "error": error, "tolerance": tolerance, "status": status}
     return bundle._replace(mark=mark, idle=idle), report(
         bundle.x, bundle.value, queries=queries, rounds=rounds, **figures

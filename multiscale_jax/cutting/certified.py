@@ -57,15 +57,8 @@ def should_cool(bias: Array, context: Context) -> Array:
 
 def paper_constants(problem: Problem, lipschitz: float | None) -> tuple[float, float, float]:
     """L, R and ε as Python floats, which sizing a run of a paper's own constants needs."""
-    if (
-        problem.radius is None
-        or problem.atol is None
-        or is_traced((problem.radius, problem.atol))
-        or problem.atol == 0
-    ):
-        raise ValueError(
-            'constants="paper" needs a radius and a positive atol, as numbers that are not traced.'
-        )
+    if problem.radius is None or problem.atol is None or is_traced((problem.radius, problem.atol)) or problem.atol == 0:
+        raise ValueError('constants="paper" needs a radius and a positive atol, as numbers that are not traced.')
     if lipschitz is None:
         steepness = problem.objective.steepest(problem.x0)
         if is_traced(steepness) or not steepness > 0:
@@ -94,9 +87,7 @@ class CertifiedMethod(Method):
         value, steepness = problem.objective.first(x)
         radius = problem.radius
         if radius is None:
-            radius = jnp.maximum(
-                jnp.maximum(norm(x), 1), jnp.where(steepness > 0, 2 * jnp.abs(value) / steepness, 0)
-            )
+            radius = jnp.maximum(jnp.maximum(norm(x), 1), jnp.where(steepness > 0, 2 * jnp.abs(value) / steepness, 0))
         lipschitz = positive_or(steepness, positive_or(jnp.abs(value)) * epsilon(x) / radius)
         context = Context(x, value, radius, lipschitz * radius, problem.tolerance(jnp.abs(value)), lipschitz)
         inner = self.begin(problem, context, problem.key)
@@ -119,12 +110,8 @@ class CertifiedMethod(Method):
                 heights=jnp.full_like(probe.cuts.heights, -jnp.finfo(x.dtype).max / 1e6)
             ),
         )
-        context = old._replace(
-            x=x, value=value, lipschitz=jnp.maximum(old.lipschitz, jnp.max(norm(cuts.slopes)))
-        )
-        status = first_of(
-            (~finite, Status.NON_FINITE), (probe.ended, Status.SCHEDULE_ENDED), otherwise=Status.RUNNING
-        )
+        context = old._replace(x=x, value=value, lipschitz=jnp.maximum(old.lipschitz, jnp.max(norm(cuts.slopes))))
+        status = first_of((~finite, Status.NON_FINITE), (probe.ended, Status.SCHEDULE_ENDED), otherwise=Status.RUNNING)
         envelope = state.envelope.add(cuts, jnp.where(finite, probe.mass, 0))
         return _State(inner, context, envelope, state.iterations + 1, status), probe
 
@@ -133,9 +120,7 @@ class CertifiedMethod(Method):
 
         def keep_going(now: tuple[_State, Array, Array]) -> Array:
             return (
-                (now[0].iterations < until)
-                & (now[0].status == Status.RUNNING)
-                & (now[2] + self.least_rounds <= budget)
+                (now[0].iterations < until) & (now[0].status == Status.RUNNING) & (now[2] + self.least_rounds <= budget)
             )
 
         def advance(now: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
@@ -161,9 +146,7 @@ class CertifiedMethod(Method):
         inner, status = state.inner, state.status
         if problem.radius is None:
             again = self.begin(problem, context, jax.random.fold_in(problem.key, state.iterations))
-            inner = jax.tree.map(
-                lambda new, old: jax.lax.select(cramped, new, old), cast_like(again, inner), inner
-            )
+            inner = jax.tree.map(lambda new, old: jax.lax.select(cramped, new, old), cast_like(again, inner), inner)
         escaped = cramped & (radius * eps**1.5 > 1 + norm(problem.x0))
         status = first_of(
             (~convex, Status.NOT_CONVEX),
@@ -171,16 +154,9 @@ class CertifiedMethod(Method):
             ((status == Status.RUNNING) & (gap <= 2 * bound.rounding(radius)), Status.PRECISION_LIMIT),
             otherwise=status,
         )
-        figures = {
-            "gap": gap,
-            "radius": radius,
-            "error": jnp.where(cramped, jnp.inf, gap),
-            "tolerance": tolerance,
-        }
+        figures: dict[str, Any] = {"gap": gap, "radius": radius, "error": jnp.where(cramped, jnp.inf, gap), "tolerance": tolerance}
         state = _State(inner, context, envelope, state.iterations, status)
-        return state, report(
-            context.x, context.value, status=status, queries=queries, rounds=rounds, **figures
-        )
+        return state, report(context.x, context.value, status=status, queries=queries, rounds=rounds, **figures)
 
     def dual(self, problem: Problem, state: _State) -> tuple[Array | None, None]:
         weights = state.envelope.dual

@@ -49,9 +49,7 @@ class Scaling(NamedTuple):
     def between(primal: Array, dual: Array) -> "Scaling":
         primal_size, dual_size = jnp.sqrt(determinant(primal)), jnp.sqrt(determinant(dual))
         primal, dual = primal / primal_size, dual / dual_size
-        return Scaling(
-            (primal + reflect(dual)) / jnp.sqrt(2 + 2 * primal @ dual), jnp.sqrt(primal_size / dual_size)
-        )
+        return Scaling((primal + reflect(dual)) / jnp.sqrt(2 + 2 * primal @ dual), jnp.sqrt(primal_size / dual_size))
 
     def inverse(self, v: Array) -> Array:
         overlap = self.axis[1:] @ v[1:]

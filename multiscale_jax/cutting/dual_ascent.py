@@ -18,7 +18,7 @@ class _Ascent(NamedTuple):
     slope_ahead: Array
     momentum: Array
     lipschitz: Array
-    count: Array
+    steps: Array
     done: Array
 
 
@@ -50,12 +50,10 @@ def solve_dual(
         dual = slope @ best_step + best_step @ best_step / 2 - weights @ jnp.where(valid, errors, 0)
         done = jnp.max(heights) + step @ step / 2 - dual <= accuracy * jnp.abs(dual)
         ahead = weights + push * (weights - now.weights), slope + push * (slope - now.slope)
-        taken = _Ascent(weights, slope, *ahead, momentum, 0.98 * now.lipschitz, now.count, done)
-        return select(short_enough, taken, now._replace(lipschitz=2 * now.lipschitz))._replace(
-            count=now.count + 1
-        )
+        taken = _Ascent(weights, slope, *ahead, momentum, 0.98 * now.lipschitz, now.steps, done)
+        return select(short_enough, taken, now._replace(lipschitz=2 * now.lipschitz))._replace(steps=now.steps + 1)
 
     slope, lipschitz = weights @ slopes, positive_or(jnp.max(jnp.sum(slopes**2, axis=1)))
     start = _Ascent(weights, slope, weights, slope, 0 * lipschitz, lipschitz, jnp.int32(0), ~jnp.any(valid))
-    end = loop(lambda now: ~now.done & (now.count < most_iterations), ascend, start)
+    end = loop(lambda now: ~now.done & (now.steps < most_iterations), ascend, start)
     return project(-end.slope), end.weights / jnp.sum(end.weights)

@@ -24,9 +24,7 @@ class Cuts(NamedTuple):
     @staticmethod
     def through(points: Array, values: Array, slopes: Array, x0: Array, duals: Array | None = None) -> "Cuts":
         heights = values + jnp.sum(slopes * (x0 - points), axis=-1)
-        magnitudes = jnp.abs(values) + jnp.sum(
-            jnp.abs(slopes) * (jnp.abs(points) + jnp.abs(x0 - points)), axis=-1
-        )
+        magnitudes = jnp.abs(values) + jnp.sum(jnp.abs(slopes) * (jnp.abs(points) + jnp.abs(x0 - points)), axis=-1)
         duals = jnp.zeros((*values.shape, 0), values.dtype) if duals is None else duals
         return Cuts(heights, slopes, magnitudes, duals)
 
@@ -50,9 +48,7 @@ class Envelope(NamedTuple):
     def empty(slots: int, like: Cuts) -> "Envelope":
         cuts = jax.tree.map(lambda part: jnp.zeros((slots + _RESERVED, *part.shape[1:]), part.dtype), like)
         spare = _RESERVED + jnp.arange(slots // 2, dtype=jnp.int32)
-        return Envelope(
-            cuts, jnp.zeros(slots + _RESERVED, bool), jnp.zeros_like(like.heights[0]), spare, jnp.int32(0)
-        )
+        return Envelope(cuts, jnp.zeros(slots + _RESERVED, bool), jnp.zeros_like(like.heights[0]), spare, jnp.int32(0))
 
     def add(self, new: Cuts, mass: Array) -> "Envelope":
         """Store `new`, and give their mean the weight `mass` in the running average."""
@@ -72,20 +68,14 @@ class Envelope(NamedTuple):
             )
 
         valid = self.valid.at[slots].set(True).at[_AVERAGE].set(self.mass + mass > 0)
-        return Envelope(
-            jax.tree.map(store, self.cuts, new), valid, self.mass + mass, self.spare, self.cursor + count
-        )
+        return Envelope(jax.tree.map(store, self.cuts, new), valid, self.mass + mass, self.spare, self.cursor + count)
 
     def bound(self, x0: Array) -> Bound:
         best = jax.tree.map(lambda part: part[_MIXTURE], self.cuts)
         steepest = jnp.max(jnp.abs(self.cuts.slopes), axis=0)
         # Mixtures of mixtures pile up rounding, which the factor allows for.
         return Bound(
-            x0,
-            jnp.where(self.valid[_MIXTURE], best.heights, -jnp.inf),
-            best.slopes,
-            4 * best.magnitudes,
-            steepest,
+            x0, jnp.where(self.valid[_MIXTURE], best.heights, -jnp.inf), best.slopes, 4 * best.magnitudes, steepest
         )
 
     @property
@@ -109,16 +99,8 @@ class Envelope(NamedTuple):
         floors = jnp.where(self.valid, errors + norm(slopes), jnp.inf)
         solved = weights @ errors + norm(weights @ slopes) < jnp.min(floors)
         weights = jnp.where(solved, weights, jnp.arange(floors.size) == jnp.argmin(floors))
-        lightest = lax.top_k(
-            jnp.where(self.valid, -weights, 1)[_RESERVED:].astype(jnp.float32), self.spare.size
-        )[1]
-        cuts = jax.tree.map(
-            lambda part, best: part.at[_MIXTURE].set(best), self.cuts, self.cuts.mixed(weights)
-        )
+        lightest = lax.top_k(jnp.where(self.valid, -weights, 1)[_RESERVED:].astype(jnp.float32), self.spare.size)[1]
+        cuts = jax.tree.map(lambda part, best: part.at[_MIXTURE].set(best), self.cuts, self.cuts.mixed(weights))
         return Envelope(
-            cuts,
-            self.valid.at[_MIXTURE].set(jnp.any(self.valid)),
-            self.mass,
-            _RESERVED + lightest,
-            0 * self.cursor,
+            cuts, self.valid.at[_MIXTURE].set(jnp.any(self.valid)), self.mass, _RESERVED + lightest, 0 * self.cursor
         )

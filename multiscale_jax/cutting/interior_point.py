@@ -37,11 +37,11 @@ def _residual(slopes: Array, ball: Ball | None, now: _Iterate) -> Array:
     return now.step + now.weights @ slopes - (now.cone_dual[1:] @ ball.matrix if ball else 0)
 
 
-def _moved(now: _Iterate, move: _Iterate, length: Array) -> _Iterate:
+def _moved(now: _Iterate, move: _Iterate, length: Array | int) -> _Iterate:
     return _Iterate(*(old + length * change for old, change in zip(now, move, strict=True)))
 
 
-def _iterate(slopes: Array, valid: Array, ball: Ball | None, gram: Array | None, now: _Iterate) -> _Iterate:
+def _iterate(slopes: Array, valid: Array, ball: Ball | None, gram: Array, now: _Iterate) -> _Iterate:
     stiffness = now.weights / now.slacks
     total = jnp.sum(stiffness)
     # Centring the slopes eliminates the level from the Newton system.
@@ -69,9 +69,7 @@ def _iterate(slopes: Array, valid: Array, ball: Ball | None, gram: Array | None,
         return _Iterate(step, lift + mean_slope @ step, slacks, pressure - stiffness * slacks, primal, dual)
 
     def reach(move: _Iterate) -> Array:
-        shrink = jnp.max(
-            jnp.where(valid, jnp.maximum(-move.slacks / now.slacks, -move.weights / now.weights), 0)
-        )
+        shrink = jnp.max(jnp.where(valid, jnp.maximum(-move.slacks / now.slacks, -move.weights / now.weights), 0))
         if ball:
             shrink = jnp.maximum(shrink, cone.shrinkage(now.cone_primal, move.cone_primal))
             shrink = jnp.maximum(shrink, cone.shrinkage(now.cone_dual, move.cone_dual))
@@ -89,13 +87,13 @@ def _iterate(slopes: Array, valid: Array, ball: Ball | None, gram: Array | None,
             second_order = cone.multiply(primal, cone_pressure - primal)
             cone_pressure += jnp.where(index == 1, cone.divide(-second_order.at[0].add(-target), scaled), 0)
         move = select(index == 2, move, complete(move.step, pressure, cone_pressure))
-        change = cho_solve((factor, True), -_residual(slopes, ball, _moved(now, move, 1)))  # type: ignore[arg-type]
+        change = cho_solve((factor, True), -_residual(slopes, ball, _moved(now, move, 1)))
         # Adding the change's own effect, not recomputing the whole, is what cancels the rounding.
         extra = complete(change, 0 * pressure, 0 * cone_pressure)
         if ball:
             primal = extra.cone_primal.at[0].set(0)
             extra = extra._replace(cone_primal=primal, cone_dual=-scaling.inverse(scaling.inverse(primal)))
-        return _moved(move, extra, 1), pressure, cone_pressure  # type: ignore[arg-type]
+        return _moved(move, extra, 1), pressure, cone_pressure
 
     nothing = _Iterate(*(0 * part for part in now))
     move = lax.fori_loop(0, 3, pass_, (nothing, -now.weights, -scaled if ball else now.cone_primal))[0]
@@ -115,7 +113,7 @@ def solve_master(
     primal = cone.join(1.1, ball.offset) if ball else jnp.zeros(0, slopes.dtype)
     dual = product * cone.reflect(primal) / cone.determinant(primal) if ball else primal
     start = _Iterate(jnp.zeros_like(slopes[0]), level, slacks, valid * product / slacks, primal, dual)
-    gram = ball.matrix.T @ ball.matrix if ball else None
+    gram = ball.matrix.T @ ball.matrix if ball else primal
 
     def improve(carry: tuple) -> tuple:
         now, best, best_gap, count, _ = carry

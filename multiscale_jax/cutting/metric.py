@@ -4,7 +4,7 @@ It follows a linear change of variables, so scaling or mixing the columns of the
 the steps. Past `DENSE_LIMIT` unknowns only its diagonal is kept.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -24,7 +24,7 @@ class Metric(NamedTuple):
     factor: Array
     slope_unit: Array
     value_unit: Array
-    moment: Array | None = None  # what `factor` whitens, if the metric is adapted from round to round
+    moment: Any = None  # what `factor` whitens, if the metric is adapted from round to round
 
     @property
     def is_dense(self) -> bool:
@@ -36,9 +36,7 @@ class Metric(NamedTuple):
 
     def steps(self, steps: Array) -> Array:
         """Back from these coordinates."""
-        return (steps @ self.factor if self.is_dense else steps * self.factor) * (
-            self.value_unit / self.slope_unit
-        )
+        return (steps @ self.factor if self.is_dense else steps * self.factor) * (self.value_unit / self.slope_unit)
 
 
 def _factor(moment: Array, curvature: Array | int, restraint: Array) -> Array:
@@ -50,7 +48,7 @@ def _factor(moment: Array, curvature: Array | int, restraint: Array) -> Array:
 
     def attempt(now: tuple[Array, Array]) -> tuple[Array, Array]:
         weight, added = select(now[1] == 0, (1, ridge), (restraint, 30 * ridge + epsilon(moment) ** 0.5))
-        return whitener(moment + weight * curvature, added), now[1] + 1  # type: ignore[arg-type]
+        return whitener(moment + weight * curvature, added), now[1] + 1
 
     failed = lambda now: ~jnp.all(jnp.isfinite(now[0])) & (now[1] < 2)
     return loop(failed, attempt, (moment * jnp.nan, jnp.int32(0)))[0]
@@ -72,15 +70,11 @@ def build_metric(
     curvature = 0 if hessian is None else (hessian / steepest) * (reach / steepest)
     size = slopes.shape[1]
     if size <= DENSE_LIMIT:
-        return Metric(
-            _factor(slopes.T @ slopes, curvature, jnp.minimum(usual_reach / reach, 1)), steepest, reach
-        )
+        return Metric(_factor(slopes.T @ slopes, curvature, jnp.minimum(usual_reach / reach, 1)), steepest, reach)
     # With fewer planes than unknowns the dense metric would give each plane a squared length of K.
     diagonal = jnp.sum(slopes**2, axis=0) * jnp.maximum(1, size / count)
     diagonal = jnp.full(size, jnp.mean(diagonal)) if isotropic else diagonal
-    return Metric(
-        lax.rsqrt(positive_or(diagonal + curvature, positive_or(jnp.max(diagonal)))), steepest, reach
-    )
+    return Metric(lax.rsqrt(positive_or(diagonal + curvature, positive_or(jnp.max(diagonal)))), steepest, reach)
 
 
 def _mean_where(values: Array, chosen: Array) -> Array:

@@ -43,9 +43,7 @@ class Planes(NamedTuple):
 
     def without_repeats(self, errors: Array) -> "Planes":
         """Of planes with equal slopes only the highest stays valid. Copies would crowd out the memory."""
-        signature = jnp.where(
-            self.valid, jnp.sum(self.slopes * generic_direction(self.slopes[0]), axis=1), jnp.inf
-        )
+        signature = jnp.where(self.valid, jnp.sum(self.slopes * generic_direction(self.slopes[0]), axis=1), jnp.inf)
         order = jnp.lexsort((errors, signature))
         repeat = jnp.all(self.slopes[order[1:]] == self.slopes[order[:-1]], axis=1) & self.valid[order[:-1]]
         return self._replace(valid=self.valid.at[order[1:]].min(~repeat))
@@ -72,9 +70,7 @@ class Bound(NamedTuple):
         return Bound(like, zero - jnp.inf, 0 * like, zero, 0 * like)
 
     @staticmethod
-    def mixing(
-        planes: Planes, weights: Array, x: Array, value: Array, errors: Array, magnitudes: Array
-    ) -> "Bound":
+    def mixing(planes: Planes, weights: Array, x: Array, value: Array, errors: Array, magnitudes: Array) -> "Bound":
         """Σ weights·planes. Working from `value` keeps the sum's rounding to that of the small errors."""
         mix = lambda part: weights @ jnp.where(planes.valid, part, 0)
         height = jnp.nan_to_num(value - mix(errors), nan=-jnp.inf, neginf=-jnp.inf)

@@ -124,9 +124,7 @@ def katyusha(
         def step(state: tuple, indices: Array) -> tuple[tuple, None]:
             mean, y, z, mass = state
             x = y + tau_1 * (z - y) + tau_2 * (snapshot - y)
-            slope = (
-                anchor + ball.gradient(x, indices) - ball.gradient(snapshot, indices) - sigma * (x - center)
-            )
+            slope = anchor + ball.gradient(x, indices) - ball.gradient(snapshot, indices) - sigma * (x - center)
             y, z = proximal(x, slope, 1 / (3 * smoothness)), proximal(z, slope, alpha)
             mass = 1 + mass / (1 + alpha * sigma)  # the weights (1 + ασ)ʲ, relative to the last
             return (mean + (y - mean) / mass, y, z, mass), None

@@ -32,9 +32,7 @@ class PaperBall(NamedTuple):
     oracle: str
     lipschitz: float | None
 
-    def _parameters(
-        self, problem: Problem, lipschitz: Any, radius: Any, atol: Any
-    ) -> tuple[BallParameters, Any]:
+    def _parameters(self, problem: Problem, lipschitz: Any, radius: Any, atol: Any) -> tuple[BallParameters, Any]:
         """Half of ε goes to the softmax, and half to Algorithm 1."""
         temperature = atol / (2 * log_count(problem))
         return BallParameters(problem.x0, lipschitz, radius, temperature / lipschitz, atol / 2), temperature
@@ -57,9 +55,7 @@ class PaperBall(NamedTuple):
         settled = accuracy / (r * radius)
         ladder = settled * 2.0 ** np.arange(max(1, math.ceil(math.log2(2 * lipschitz / r / settled))))
         efforts = [self._effort(np, rows, given, temperature, lam, r / 17)[0] for lam in ladder]
-        efforts.append(
-            self._effort(np, rows, given, temperature, settled, accuracy / (12 * settled * radius))[0]
-        )
+        efforts.append(self._effort(np, rows, given, temperature, settled, accuracy / (12 * settled * radius))[0])
         outer = max(1.0, (radius / r) ** (2 / 3))
         steps = outer * sum(efforts) * (1 if self.oracle == "sgd" else 2 * rows)
         if steps > MOST_STEPS:
@@ -72,9 +68,7 @@ class PaperBall(NamedTuple):
     def begin(self, problem: Problem, context: Context, key: Array) -> tuple[BallState, Array]:
         return BallState.at(context.x), key
 
-    def iterate(
-        self, problem: Problem, inner: tuple[BallState, Array], context: Context
-    ) -> tuple[Any, Probe]:
+    def iterate(self, problem: Problem, inner: tuple[BallState, Array], context: Context) -> tuple[Any, Probe]:
         losses = problem.objective
         given, temperature = self._parameters(
             problem, self.lipschitz or context.lipschitz, context.radius, problem.atol
@@ -100,28 +94,18 @@ class PaperBall(NamedTuple):
             effort = jnp.minimum(effort, MOST_STEPS)
             if self.oracle == "sgd":
                 x, steps = epoch_sgd(
-                    ball,
-                    draw,
-                    budget=effort,
-                    step_size=1 / (3 * lam),
-                    domain=_DISTORTION * given.lipschitz / lam,
+                    ball, draw, budget=effort, step_size=1 / (3 * lam), domain=_DISTORTION * given.lipschitz / lam
                 )
                 queries, rounds = add(losses.queries(1), losses.queries(steps, 1)), 1 + steps
             else:
                 epochs, gradient = effort.astype(jnp.int32), losses.weighted_gradient(center, weights)
-                x = katyusha(
-                    ball, draw, gradient, smoothness=smoothness, epochs=epochs, length=2 * losses.count
-                )
+                x = katyusha(ball, draw, gradient, smoothness=smoothness, epochs=epochs, length=2 * losses.count)
                 queries, rounds = losses.queries(5 * epochs), epochs * (1 + 2 * losses.count)
-            return x, _Ledger(
-                key, add(ledger.queries, queries), jnp.minimum(ledger.rounds + rounds, 10 * MOST_STEPS)
-            )
+            return x, _Ledger(key, add(ledger.queries, queries), jnp.minimum(ledger.rounds + rounds, 10 * MOST_STEPS))
 
         state, stop, ledger = ball_step(oracle, inner[0], given, _Ledger(inner[1], tally(0), jnp.int32(0)))
         probe = softmax_probe(
-            problem,
-            losses.softmax(state.iterates.x, temperature),
-            state.iterates.total - inner[0].iterates.total,
+            problem, losses.softmax(state.iterates.x, temperature), state.iterates.total - inner[0].iterates.total
         )
         return (state, ledger.key), probe._replace(
             queries=add(probe.queries, ledger.queries), rounds=ledger.rounds + 1, ended=stop

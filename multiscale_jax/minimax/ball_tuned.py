@@ -93,13 +93,7 @@ class TunedBall(NamedTuple):
             drawn = _STEPS * batch
         else:
             x = katyusha(
-                ball,
-                second,
-                found.gradient,
-                smoothness=smoothness / 2,
-                epochs=1,
-                length=_STEPS,
-                batch=batch // 2,
+                ball, second, found.gradient, smoothness=smoothness / 2, epochs=1, length=_STEPS, batch=batch // 2
             )
             drawn = _STEPS * (batch // 2 * 2)
 
@@ -110,9 +104,7 @@ class TunedBall(NamedTuple):
         # Rows too light to be drawn can take over. The next pass shows that as a gradient that points back.
         moved = center - inner.last_center
         overshot = found.gradient @ moved > jnp.abs(inner.last_gradient @ moved)
-        growth = first_of(
-            (overshot | (stability < 0.1), 0.6), (at_edge & (stability > 0.5), 1.8), otherwise=1.0
-        )
+        growth = first_of((overshot | (stability < 0.1), 0.6), (at_edge & (stability > 0.5), 1.8), otherwise=1.0)
         pull = -ball.gradient(x, pilot) @ unit(x - center) / positive_or(norm(x - center))
         needed = lam + jnp.where(at_edge, jnp.maximum(pull, 0), 0)
         iterates, guess = damped_step(inner.iterates, lam, x, needed, problem.x0, context.radius)
@@ -123,8 +115,6 @@ class TunedBall(NamedTuple):
         state = _State(
             iterates, guess, temperature, jnp.maximum(growth * inner.reach, 0.5), center, found.gradient, key
         )
-        probe = softmax_probe(
-            problem, found, context.lipschitz / context.radius * inner.iterates.step_weight(lam)
-        )
+        probe = softmax_probe(problem, found, context.lipschitz / context.radius * inner.iterates.step_weight(lam))
         queries = add(probe.queries, losses.queries(1, drawn + (2 * _POWER_STEPS + 1) * batch))
         return state, probe._replace(queries=queries, rounds=ROUNDS)

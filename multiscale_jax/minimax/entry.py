@@ -24,9 +24,7 @@ from .working_set import WorkingSet
 
 def _lagrangian(problem: Problem, known: tuple[Witness, Array]) -> Array:
     losses = problem.objective
-    return known[0].height(
-        lambda point, row: losses.loss(point, take_rows(losses.data, row)), problem.follow(known[1])
-    )
+    return known[0].height(lambda point, row: losses.loss(point, take_rows(losses.data, row)), problem.follow(known[1]))
 
 
 @full_precision
@@ -95,13 +93,5 @@ def minimize_max(
     >>> float(solution.value.round(2)), solution.weights.round(2).tolist()
     (4.0, [0.5, 0.5, 0.0])
     """
-    options: dict[str, Any] = {
-        "radius": radius,
-        "rtol": rtol,
-        "atol": atol,
-        "max_rounds": max_rounds,
-        "key": key,
-    }
-    return solve_max(
-        loss, x0, data, args, method=method, mesh=mesh, history=history, progress=progress, **options
-    )
+    options: dict[str, Any] = {"radius": radius, "rtol": rtol, "atol": atol, "max_rounds": max_rounds, "key": key}
+    return solve_max(loss, x0, data, args, method=method, mesh=mesh, history=history, progress=progress, **options)

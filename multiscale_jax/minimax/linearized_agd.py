@@ -63,21 +63,11 @@ class LinearizedAGD(CertifiedMethod):
         # A little slack lets the same search serve losses with kinks (Nesterov's universal method).
         held = value <= promised + 0.1 * context.gap / (inner.momentum + 1)
         momentum = jnp.where((y - x) @ (x - inner.x) > 0, 0, inner.momentum + 1)
-        ahead = project_ball(
-            x + (momentum - 1).clip(0) / (momentum + 2) * (x - inner.x), problem.x0, context.radius
-        )
-        longer = jnp.minimum(
-            2 * length, 10 * context.radius * (context.lipschitz * context.radius / context.gap)
-        )
+        ahead = project_ball(x + (momentum - 1).clip(0) / (momentum + 2) * (x - inner.x), problem.x0, context.radius)
+        longer = jnp.minimum(2 * length, 10 * context.radius * (context.lipschitz * context.radius / context.gap))
         state = select(held, _State(x, ahead, momentum, longer), inner._replace(length=length / 4))
         cuts = Cuts.through(
-            y,
-            top - unit * (weights @ (model[1] * planes.valid)),
-            weights @ planes.slopes,
-            problem.x0,
-            weights,
+            y, top - unit * (weights @ (model[1] * planes.valid)), weights @ planes.slopes, problem.x0, weights
         )
         mass = held * (momentum + 1) * length / context.radius
-        return state, Probe(
-            x, value, jax.tree.map(lambda part: part[None], cuts), mass, losses.queries(2), rounds=2
-        )
+        return state, Probe(x, value, jax.tree.map(lambda part: part[None], cuts), mass, losses.queries(2), rounds=2)

@@ -29,9 +29,7 @@ def first_temperature(problem: Problem, context: Context) -> Array:
 def softmax_probe(problem: Problem, found: Softmax, mass: Array) -> Probe:
     """One pass as a candidate point and a cutting plane."""
     cuts = Cuts.through(found.x, found.height, found.gradient, problem.x0, found.weights)
-    return Probe(
-        found.x, found.value, jax.tree.map(lambda part: part[None], cuts), mass, problem.objective.queries(1)
-    )
+    return Probe(found.x, found.value, jax.tree.map(lambda part: part[None], cuts), mass, problem.objective.queries(1))
 
 
 class _State(NamedTuple):

@@ -133,9 +133,7 @@ class WorkingSet(Method):
         bundle = start_bundle(x, value, reach, length, kept, added)
         bundle = bundle._replace(kept=bundle.kept._replace(rows=jnp.full(kept, top[0], jnp.int32)))
         queries = add(losses.queries(1), losses.queries(1, 1))
-        return _State(bundle, x, _worst_rows(values, added)), opening_report(
-            x, value, jnp.isfinite(value), queries
-        )
+        return _State(bundle, x, _worst_rows(values, added)), opening_report(x, value, jnp.isfinite(value), queries)
 
     def step(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         losses, bundle = problem.objective, state.bundle
@@ -152,19 +150,13 @@ class WorkingSet(Method):
         point = jnp.where(jnp.any(bundle.kept.valid), bundle.trial, nudged)
         values = losses.values(point)
         # A bad trial reveals the rows that were missing, so it shortens the step only if that keeps happening.
-        bundle = offer(
-            problem, bundle, point, largest(values), least_ratio=jnp.where(bundle.idle < 3, -30, 0)
-        )
+        bundle = offer(problem, bundle, point, largest(values), least_ratio=jnp.where(bundle.idle < 3, -30, 0))
         bundle = challenge(bundle, point[None], largest(values)[None])
-        queries = add(
-            losses.queries(1), losses.queries(1, added + dense * kept), losses.queries(products, heaviest)
-        )
+        queries = add(losses.queries(1), losses.queries(1, added + dense * kept), losses.queries(products, heaviest))
         patience = _PATIENCE if dense else 4 * _PATIENCE
         bundle, report = conclude(problem, bundle, patience, queries, rounds=2)
         return _State(bundle, point, _worst_rows(values, added)), report
 
     def dual(self, problem: Problem, state: _State) -> tuple[Array, Witness]:
         witness = state.bundle.proof.witness
-        return jnp.zeros(problem.objective.count, problem.x0.dtype).at[witness.rows].add(
-            witness.weights
-        ), witness
+        return jnp.zeros(problem.objective.count, problem.x0.dtype).at[witness.rows].add(witness.weights), witness

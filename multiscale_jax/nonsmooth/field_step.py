@@ -1,7 +1,7 @@
 """The approximate proximal step on a sampled field: Algorithm 2 of Bubeck et al., Highly Parallel."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +12,8 @@ from ..kernels.numerics import Scalar, norm
 _MOST_STEPS = 1_000_000
 
 
-class Wall(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Omega:
     """ω(s) = 4L·sᵖ/r̃^(p+1), equation 5: it keeps the step inside the radius r̃ where the field holds."""
 
     lipschitz: Scalar
@@ -26,7 +27,7 @@ class Wall(NamedTuple):
 def field_step(
     field: Callable[[Array], Array],
     center: Array,
-    omega: Wall,
+    omega: Omega,
     accuracy: Scalar,
     project: Callable[[Array], Array] = lambda y: y,
 ) -> Array:

@@ -116,15 +116,10 @@ class HostRound(Round):
         gradients = [
             np.asarray(leaf, points.dtype)
             for leaf in (
-                jax.tree.leaves(gradients)
-                if len(parts) > 1 or isinstance(gradients, dict | tuple)
-                else [gradients]
+                jax.tree.leaves(gradients) if len(parts) > 1 or isinstance(gradients, dict | tuple) else [gradients]
             )
         ]
-        expected, found = (
-            [(count,), *(part.shape for part in parts)],
-            [values.shape, *(g.shape for g in gradients)],
-        )
+        expected, found = ([(count,), *(part.shape for part in parts)], [values.shape, *(g.shape for g in gradients)])
         if found != expected:
             raise ValueError(f"fn must return values and subgradients of shapes {expected}, not {found}.")
         return values, np.concatenate([gradient.reshape(count, -1) for gradient in gradients], axis=1)

@@ -62,9 +62,7 @@ class ParallelBundle(Method):
         reach = jnp.where(steepness > 0, jnp.minimum(reach, 1e3 * steepness * size), reach)
         length = jnp.where(steepness > 0, jnp.minimum(reach / steepness, size), size)
         dense = x.size <= DENSE_LIMIT
-        bundle = start_bundle(
-            x, value, reach, length, 3 * x.size + 8 if dense else _KEPT_WHEN_WIDE, self.batch_size
-        )
+        bundle = start_bundle(x, value, reach, length, 3 * x.size + 8 if dense else _KEPT_WHEN_WIDE, self.batch_size)
         one = jnp.ones_like(value)
         metric = Metric(
             jnp.eye(x.size, dtype=x.dtype) if dense else jnp.ones_like(x),
@@ -101,18 +99,10 @@ class ParallelBundle(Method):
         bundle = offer(problem, state.bundle, fresh.points[best], values[best], least_ratio=0.1)
         wide = bundle.x.size > DENSE_LIMIT
         bundle, metric, step = replan(
-            problem,
-            bundle,
-            fresh,
-            None,
-            _MASTER_ACCURACY,
-            aggregate=wide,
-            learned=None if wide else state.metric,
+            problem, bundle, fresh, None, _MASTER_ACCURACY, aggregate=wide, learned=None if wide else state.metric
         )
         bundle = challenge(bundle, fresh.points, jnp.where(fresh.valid, fresh.values, jnp.nan))
-        spread = jnp.maximum(
-            4 * norm(step), jnp.maximum(1 - bundle.damping, 0) * bundle.predicted / bundle.reach
-        )
+        spread = jnp.maximum(4 * norm(step), jnp.maximum(1 - bundle.damping, 0) * bundle.predicted / bundle.reach)
         bundle, report = conclude(problem, bundle, _PATIENCE, tally(self.batch_size), rounds=1)
         return _State(bundle, metric, spread, key), report
 

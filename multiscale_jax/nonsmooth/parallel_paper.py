@@ -15,7 +15,7 @@ from ..core.problem import Problem
 from ..cutting.certified import Context, Probe, paper_constants
 from ..kernels import project_ball
 from ..kernels.gaussian import GaussianField
-from .field_step import Wall, field_step
+from .field_step import Omega, field_step
 from .oracle import check_round
 from .sampling import sample_around
 
@@ -38,9 +38,7 @@ class PaperParallel(NamedTuple):
         accuracy, eta = map(float, _oracle_accuracy(np, *paper_constants(problem, self.lipschitz)))
         if self.batch_size is None:
             # The uniform approximation lemma, with its sampling error set to Lε′/12.
-            needed = (96 / accuracy) ** 2 * (
-                size / eta**2 * math.log(9 * size) - math.log(_FAILURE_PROBABILITY)
-            )
+            needed = (96 / accuracy) ** 2 * (size / eta**2 * math.log(9 * size) - math.log(_FAILURE_PROBABILITY))
             raise ValueError(
                 f'constants="paper" would need {needed:.1e} samples in each round. Give a batch_size to run '
                 "it with fewer, which voids the proof but not the certified gap."
@@ -57,7 +55,7 @@ class PaperParallel(NamedTuple):
         accuracy, eta = _oracle_accuracy(jnp, lipschitz, radius, atol)
         sigma = atol / (size**0.5 * lipschitz)
         power = jnp.maximum(1, (jnp.log(size * (lipschitz * radius / atol) ** 2) / 3 - 4) / 3)
-        omega = Wall(lipschitz, eta * sigma / 4, power)
+        omega = Omega(lipschitz, eta * sigma / 4, power)
         key, draw = jax.random.split(inner[1])
 
         def answer(center: Array, noise: Array, gradients: Array) -> tuple[Array, Array]:
@@ -81,6 +79,5 @@ class PaperParallel(NamedTuple):
         )
         ended = found.minimizes | (iterates.total >= 2 * radius * (radius / atol))
         mass = (iterates.total - inner[0].total) * lipschitz / radius
-        return (iterates, key), Probe(
-            *found.extra, mass, tally(rounds, batch * self.candidates), rounds, ended
-        )  # type: ignore[call-arg]
+        x, value, cuts = found.extra
+        return (iterates, key), Probe(x, value, cuts, mass, tally(rounds, batch * self.candidates), rounds, ended)

@@ -46,9 +46,7 @@ class TunedParallel(NamedTuple):
         sigma, center = inner.sigma, inner.iterates.query_point(inner.regularization)
         samples = sample_once(problem, center, sigma, context.radius, self.batch_size, draw)
         # The field's curvature is about the gradients' standard deviation over σ.
-        curvature = (
-            2 * jnp.max(jnp.std(samples.gradients / context.lipschitz, axis=0)) * context.lipschitz / sigma
-        )
+        curvature = 2 * jnp.max(jnp.std(samples.gradients / context.lipschitz, axis=0)) * context.lipschitz / sigma
 
         def accelerate(now: tuple[Iterates, Array, Array]) -> tuple[Iterates, Array, Array]:
             iterates, lam, count = now
@@ -64,13 +62,9 @@ class TunedParallel(NamedTuple):
             return iterates, jnp.maximum(guess, context.gap / context.radius / context.radius), count + 1
 
         def samples_still_serve(now: tuple[Iterates, Array, Array]) -> Array:
-            return (now[2] == 0) | (
-                (now[2] < _MOST_REUSES) & (norm(now[0].query_point(now[1]) - center) < sigma / 2)
-            )
+            return (now[2] == 0) | ((now[2] < _MOST_REUSES) & (norm(now[0].query_point(now[1]) - center) < sigma / 2))
 
-        iterates, guess, _ = loop(
-            samples_still_serve, accelerate, (inner.iterates, inner.regularization, jnp.int32(0))
-        )
+        iterates, guess, _ = loop(samples_still_serve, accelerate, (inner.iterates, inner.regularization, jnp.int32(0)))
         sigma = jnp.where(should_cool(samples.bias, context), 0.7, 1) * sigma
         mass = context.lipschitz / context.radius * inner.iterates.step_weight(inner.regularization)
         return _State(iterates, guess, sigma, key), Probe(

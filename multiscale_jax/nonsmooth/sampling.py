@@ -22,9 +22,7 @@ class Samples(NamedTuple):
     bias: Array  # how far the mean plane lies below the objective at the centre
 
 
-def sample_around(
-    problem: Problem, centers: Array, sigma: Array, radius: Array, batch: int, key: Array
-) -> Samples:
+def sample_around(problem: Problem, centers: Array, sigma: Array, radius: Array, batch: int, key: Array) -> Samples:
     """Query `batch` points for each centre, all in one round: the centre, and Gaussian samples about it."""
     count, size = centers.shape
     noise = jax.random.normal(key, (count, batch - 1, size), centers.dtype)
@@ -47,8 +45,6 @@ def sample_around(
     return jax.vmap(summarize)(noise, points, values.reshape(count, batch), gradients.reshape(points.shape))
 
 
-def sample_once(
-    problem: Problem, center: Array, sigma: Array, radius: Array, batch: int, key: Array
-) -> Samples:
+def sample_once(problem: Problem, center: Array, sigma: Array, radius: Array, batch: int, key: Array) -> Samples:
     """`sample_around` for one centre."""
     return jax.tree.map(lambda part: part[0], sample_around(problem, center[None], sigma, radius, batch, key))

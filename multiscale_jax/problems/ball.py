@@ -25,9 +25,7 @@ def _finish(
     inner: Solution, points: Array, center: Array, spread: Array, rtol: Array, atol: Any, block: int
 ) -> Solution:
     def convert(squared: Array, gap: Array) -> tuple[Array, Array]:
-        return spread * jnp.sqrt(squared), spread * (
-            jnp.sqrt(squared) - jnp.sqrt(jnp.maximum(squared - gap, 0))
-        )
+        return spread * jnp.sqrt(squared), spread * (jnp.sqrt(squared) - jnp.sqrt(jnp.maximum(squared - gap, 0)))
 
     x = center + spread * inner.x
     distances = map_rows(lambda point: _squared_distance(0 * x, point, x, spread), points, block)

@@ -95,9 +95,7 @@ def _rounding(peaks: Array, x: Array, b: Array) -> Array:
 
 
 @jax.jit
-def _finish(
-    inner: Solution, whitened: _Whitened, matrix: Array, b: Array, rtol: Array, atol: Any
-) -> Solution:
+def _finish(inner: Solution, whitened: _Whitened, matrix: Array, b: Array, rtol: Array, atol: Any) -> Solution:
     x = whitened.start + _apply(whitened.basis, inner.x)
     residuals = jnp.abs(matrix @ x - b)
     value = jnp.where(jnp.all(jnp.isfinite(residuals)), jnp.max(residuals), jnp.nan)
@@ -148,9 +146,7 @@ def chebyshev_fit(A: Any, b: Any, *, radius: Scalar | None = None, **options: An
     whitened, start, known_radius, inner_atol = _whiten(*data, atol, block)
     bounds = {"radius": known_radius, "constrained": False} if start.size <= DENSE_LIMIT else {}
     rows = (data[0], whitened.residuals)
-    inner = solve_max(
-        _residual, start, rows, (whitened.basis,), rtol=0.9 * rtol, atol=inner_atol, **bounds, **rest
-    )
+    inner = solve_max(_residual, start, rows, (whitened.basis,), rtol=0.9 * rtol, atol=inner_atol, **bounds, **rest)
     solution = _finish(inner, whitened, *data, rtol, atol)
     if data[0] is matrix and data[1] is b:
         return solution

@@ -41,9 +41,7 @@ def as_column(column: Any, name: str, rows: int, other: str) -> Any:
 
 def in_one_precision(*arrays: Array) -> list[Array]:
     dtype = working_dtype(arrays)
-    return [
-        array if array.dtype == dtype and not array.weak_type else array.astype(dtype) for array in arrays
-    ]
+    return [array if array.dtype == dtype and not array.weak_type else array.astype(dtype) for array in arrays]
 
 
 def held_fixed(tree: PyTree) -> PyTree:
@@ -85,13 +83,9 @@ def restate(
     if history is not None:
         values, gaps = convert(history.value, history.gap)
         last = jnp.arange(values.size) >= history.length - 1
-        history = dataclasses.replace(
-            history, value=jnp.where(last, value, values), gap=jnp.where(last, gap, gaps)
-        )
+        history = dataclasses.replace(history, value=jnp.where(last, value, values), gap=jnp.where(last, gap, gaps))
     x = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), x)
-    return replace(
-        inner, x=x, value=value, gap=gap, radius=jnp.full_like(gap, jnp.inf), status=status, history=history
-    )
+    return replace(inner, x=x, value=value, gap=gap, radius=jnp.full_like(gap, jnp.inf), status=status, history=history)
 
 
 @functools.partial(jax.jit, static_argnames="block")

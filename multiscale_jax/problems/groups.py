@@ -72,8 +72,6 @@ def worst_group_fit(
     else:
         codes = as_column(jnp.asarray(groups), "groups", rows, "data").astype(jnp.int32)
         sizes = jnp.bincount(codes, length=num_groups)
-        members = jnp.where(
-            sizes > 0, jnp.arange(num_groups), jnp.argmax(sizes)
-        )  # an empty group has no mean
+        members = jnp.where(sizes > 0, jnp.arange(num_groups), jnp.argmax(sizes))  # an empty group has no mean
     extras = (loss, data, codes, sizes, *as_args(args))
     return solve_max(_group_mean, x0, members, extras, cost=-(-rows // num_groups), **options)

@@ -19,12 +19,7 @@ def _link(x: Array, row: tuple[Array, Array, Array, Array]) -> Array:
 
 @full_precision
 def zero_chain(
-    length: int,
-    num_losses: int,
-    *,
-    smoothness: float = 1e6,
-    dimension: int | None = None,
-    key: Array | None = None,
+    length: int, num_losses: int, *, smoothness: float = 1e6, dimension: int | None = None, key: Array | None = None
 ) -> tuple[Callable[..., Array], tuple[Array, ...]]:
     """`(loss, data)` for fᵢ(x) = ψ((xᵢ − xᵢ₋₁)/2), i ≤ `length`, among `num_losses` that are otherwise zero.
 
@@ -43,16 +38,8 @@ def zero_chain(
     order, frame = jnp.arange(num_losses), jnp.eye(length, dimension)
     if key is not None:
         first, second = jax.random.split(as_key(key))
-        order, frame = (
-            jax.random.permutation(first, num_losses),
-            jax.random.orthogonal(second, length, m=dimension),
-        )
+        order, frame = (jax.random.permutation(first, num_losses), jax.random.orthogonal(second, length, m=dimension))
     links = (frame - jnp.pad(frame[:-1], ((1, 0), (0, 0)))) / 2
     differences = jnp.pad(links, ((0, 1), (0, 0)))[jnp.minimum(order, length)]
     ones = jnp.ones(num_losses, frame.dtype)
-    return _link, (
-        differences,
-        ones * (order == 0) / (2 * length**0.5),
-        ones / (4 * length**1.5),
-        ones * smoothness,
-    )
+    return _link, (differences, ones * (order == 0) / (2 * length**0.5), ones / (4 * length**1.5), ones * smoothness)

@@ -26,9 +26,7 @@ def wall(x: Array, directions: Array, cone: Array, delta: Array) -> Array:
     inside = directions @ fixed
     outside = fixed - inside @ directions
     outside -= (directions @ outside) @ directions
-    best_at = lambda multiplier: (
-        jnp.clip(inside / multiplier, -cone, cone) @ directions + outside / multiplier
-    )
+    best_at = lambda multiplier: jnp.clip(inside / multiplier, -cone, cone) @ directions + outside / multiplier
 
     def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2

@@ -15,15 +15,7 @@ from ..core.status import Status
 from ..kernels.blocks import fold_rows, map_rows
 from ..kernels.numerics import epsilon, full_precision, norm, unit
 from ..minimax.entry import solve_max
-from .fitting import (
-    as_column,
-    as_matrix,
-    centre_and_spread,
-    held_fixed,
-    in_one_precision,
-    restate,
-    split_options,
-)
+from .fitting import as_column, as_matrix, centre_and_spread, held_fixed, in_one_precision, restate, split_options
 from .labels import encode_labels
 
 
@@ -47,14 +39,7 @@ def _signs(y: Any, rows: int, dtype: Any) -> Array:
 
 @functools.partial(jax.jit, static_argnames="block")
 def _finish(
-    inner: Solution,
-    points: Array,
-    signs: Array,
-    center: Array,
-    spread: Array,
-    rtol: Array,
-    atol: Any,
-    block: int,
+    inner: Solution, points: Array, signs: Array, center: Array, spread: Array, rtol: Array, atol: Any, block: int
 ) -> Solution:
     eps, positive = epsilon(points), signs > 0
     w = jnp.where(norm(inner.x[:-1]) > 0, unit(inner.x[:-1]), jnp.zeros_like(center).at[0].set(1))
@@ -77,9 +62,7 @@ def _finish(
     solution = restate(inner, (w, -(low + high) / 2 - center @ w), -margin, gap, tolerance, convert)
     overlap = (margin <= rounding) & (ceiling <= eps**0.6 * spread)
     return replace(
-        solution,
-        weights=jnp.nan_to_num(weights),
-        status=jnp.where(overlap, Status.NOT_SEPARABLE, solution.status),
+        solution, weights=jnp.nan_to_num(weights), status=jnp.where(overlap, Status.NOT_SEPARABLE, solution.status)
     )
 
 
@@ -111,6 +94,4 @@ def max_margin(X: Any, y: Any, **options: Any) -> Solution:
         bounds["rtol"] += jnp.nan_to_num(0.5 * atol / spread)
     inner = solve_max(_penalized_score, start, (fixed, signs), (center, spread), atol=0.0, **bounds, **rest)
     solution = _finish(inner, fixed, signs, center, spread, rtol, atol, block)
-    return with_envelope(
-        solution, points, (vars(solution)["x"][0], vars(solution)["weights"], signs), _lagrangian
-    )
+    return with_envelope(solution, points, (vars(solution)["x"][0], vars(solution)["weights"], signs), _lagrangian)

@@ -73,19 +73,13 @@ class BandSearch(Method):
     def __post_init__(self) -> None:
         check_count("num_bands", self.num_bands, 3)
         settle(
-            self,
-            **{
-                name: fixed_number(name, getattr(self, name))
-                for name in ("mu", "lipschitz", "condition_product")
-            },
+            self, **{name: fixed_number(name, getattr(self, name)) for name in ("mu", "lipschitz", "condition_product")}
         )
         if self.condition_product < 1 or (self.mu and self.lipschitz and self.mu > self.lipschitz):
             raise ValueError(f"condition_product must be at least 1 and mu at most lipschitz, in {self}.")
         count = math.comb(self._octaves - 1, self.num_bands - 1) * _PLACES ** max(self.num_bands - 2, 0)
         if count > _MOST_CANDIDATES:
-            raise ValueError(
-                f"condition_product gives {count:,} candidates; the limit is {_MOST_CANDIDATES:,}."
-            )
+            raise ValueError(f"condition_product gives {count:,} candidates; the limit is {_MOST_CANDIDATES:,}.")
 
     @property
     def _octaves(self) -> int:
@@ -99,17 +93,13 @@ class BandSearch(Method):
         low, high = jnp.floor(jnp.log2(mu)), jnp.ceil(jnp.log2(top))
 
         def arrange(width: Array, place: Array) -> Levels:
-            starts = (
-                jnp.floor(low + place * (high - low)).at[-1].set(high - stretch * width[-1]).at[0].set(low)
-            )
+            starts = jnp.floor(low + place * (high - low)).at[-1].set(high - stretch * width[-1]).at[0].set(low)
             starts = jax.lax.cummin(jnp.maximum(starts, low), reverse=True)
             ends = jax.lax.cummax(jnp.minimum(starts + stretch * width, high).at[-1].set(high))
             return merge_levels(jnp.exp2(starts), jnp.exp2(ends), ends[:-1] < starts[1:])
 
         pairs = [(width, (0, *middle, 1)[: self.num_bands]) for width in widths for middle in middles]
-        return jax.vmap(arrange)(
-            *(jnp.asarray(np.array(column), mu.dtype) for column in zip(*pairs, strict=True))
-        )
+        return jax.vmap(arrange)(*(jnp.asarray(np.array(column), mu.dtype) for column in zip(*pairs, strict=True)))
 
     def _lined_up(self, best: Point, mu: Array, top: Array, attempts: Array) -> _State:
         levels = self._candidates(mu, top, 1.5 ** jnp.maximum(attempts - 1, 0).astype(mu.dtype))
@@ -120,9 +110,7 @@ class BandSearch(Method):
     def init(self, problem: Problem) -> tuple[_State, Report]:
         point = evaluate(problem.objective, problem.x0)
         one = jnp.ones_like(point.value)
-        return self._lined_up(point, one, one, jnp.int32(0)), opening_report(
-            point.x, point.value, point.finite
-        )
+        return self._lined_up(point, one, one, jnp.int32(0)), opening_report(point.x, point.value, point.finite)
 
     def phases(self, problem: Problem) -> tuple[Step, ...]:
         return self._start, self._race, self._check
@@ -133,34 +121,21 @@ class BandSearch(Method):
         if self.mu and self.lipschitz:
             mu, top = self.mu * one, self.lipschitz * one
         else:
-            spectrum = survey(
-                hessian_product(problem.objective, best.x), best.x, problem.key, budget, jnp.inf
-            )
-            mu, top = (
-                (self.mu or spectrum.mu) * one,
-                (self.lipschitz or 2.0**state.attempts * spectrum.largest) * one,
-            )
+            spectrum = survey(hessian_product(problem.objective, best.x), best.x, problem.key, budget, jnp.inf)
+            mu, top = ((self.mu or spectrum.mu) * one, (self.lipschitz or 2.0**state.attempts * spectrum.largest) * one)
             steps, status = spectrum.cg.steps, spectrum.trouble(budget)
         state = self._lined_up(best, mu, top, state.attempts + 1)
-        return state, report(
-            best.x, best.value, status=status, queries=tally(steps), rounds=steps, phase=_RACE
-        )
+        return state, report(best.x, best.value, status=status, queries=tally(steps), rounds=steps, phase=_RACE)
 
     def _race(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         """Line 9: one outer step of every candidate that is still on schedule."""
-        on_schedule = jax.vmap(
-            lambda runner, levels: runner.point.finite & (runner.idle <= _SCHEME.patience(levels))
-        )
+        on_schedule = jax.vmap(lambda runner, levels: runner.point.finite & (runner.idle <= _SCHEME.patience(levels)))
 
         def advance(runner: _Runner, levels: Levels, lengths: Array) -> _Runner:
-            x, memory = _SCHEME.advance(
-                jax.grad(problem.objective), *runner[:2], _SCHEME.plan(levels, lengths)
-            )
+            x, memory = _SCHEME.advance(jax.grad(problem.objective), *runner[:2], _SCHEME.plan(levels, lengths))
             point = evaluate(problem.objective, x)
             halved = norm(point.gradient) < runner.mark / 2
-            return _Runner(
-                point, memory, *select(halved, (norm(point.gradient), 0), (runner.mark, runner.idle + 1))
-            )
+            return _Runner(point, memory, *select(halved, (norm(point.gradient), 0), (runner.mark, runner.idle + 1)))
 
         alive = on_schedule(state.runners, state.levels)
         lengths = jax.vmap(_SCHEME.lengths)(state.levels) * alive[:, None]
@@ -173,9 +148,7 @@ class BandSearch(Method):
         leader = jax.tree.map(lambda leaf: leaf[jnp.argmin(sizes)], runners.point)
         best = select(jnp.min(sizes) < norm(state.best.gradient), leader, state.best)
         wariness = 0.8 ** (state.attempts**2).astype(sizes.dtype)
-        won = norm(best.gradient) <= wariness * state.levels.mu[0, 0] * distance_tolerance(
-            problem, best.x
-        )  # line 10
+        won = norm(best.gradient) <= wariness * state.levels.mu[0, 0] * distance_tolerance(problem, best.x)  # line 10
         stalled = ~jnp.any(on_schedule(runners, state.levels))
         return state._replace(best=best, runners=runners, stalled=stalled), report(
             best.x,

@@ -46,10 +46,8 @@ def check_schedule(bands: Any, steps: Any, most: float = MOST_BANDS) -> dict[str
     if checked != tuple((float(mu), float(top)) for mu, top in bands):
         raise ValueError(f"bands must be ascending when steps is given, not {bands}.")
     steps = (steps,) if isinstance(steps, numbers.Number) else tuple(steps)
-    if len(steps) != len(checked) or not all(isinstance(n, numbers.Integral) and n >= 1 for n in steps):
-        raise ValueError(
-            f"steps must hold {len(checked)} positive whole numbers, one for each band, not {steps}."
-        )
+    if len(steps) != len(checked) or not all(isinstance(n, numbers.Integral) and int(n) >= 1 for n in steps):
+        raise ValueError(f"steps must hold {len(checked)} positive whole numbers, one for each band, not {steps}.")
     length = math.prod(int(n) + 1 for n in steps)
     if length > MOST_ROUNDS:
         raise ValueError(f"steps={steps} is a schedule of {length:,} steps; the limit is {MOST_ROUNDS:,}.")

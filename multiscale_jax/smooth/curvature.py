@@ -61,14 +61,12 @@ def measure_curvature(fn: Traced, x: Array, budget: Array | int) -> Curvature:
         flat = none | (refined <= 4 * noise)
         exactly_zero = jnp.sum(flat) == jnp.sum(jnp.all(hessian == 0, axis=0))
         # Dependent columns leave a clear gap above the zeros; a spectrum that fades out does not.
-        clear_gap = jnp.all(jnp.where(flat, none & (noise <= 100 * eps), values > 1e3 * floor)) & (
-            eps < 1e-10
-        )
+        clear_gap = jnp.all(jnp.where(flat, none & (noise <= 100 * eps), values > 1e3 * floor)) & (eps < 1e-10)
         length = jnp.where(flat, norm(rotated / scale), jnp.sqrt(jnp.abs(refined)))
         resolved = ~jnp.any(flat) | exactly_zero | clear_gap
         return Curvature(
-            rotated / length[:, None], flat, diagonal, scale, resolved, values[0] > -30 * floor, 3
-        )  # type: ignore[arg-type]
+            rotated / length[:, None], flat, diagonal, scale, resolved, values[0] > -30 * floor, jnp.int32(3)
+        )
 
     unknown = quick._replace(basis=jnp.zeros_like(hessian), flat=~quick.flat, resolved=~yes)
     start = jax.tree.map(lambda a, b: jnp.where(trusted, a, b), quick, unknown)

@@ -33,13 +33,7 @@ class Verdict(NamedTuple):
     def report(self, point: Point, tolerance: Array, status: Array, **evidence: Any) -> Report:
         counts: dict[str, Any] = {"queries": tally(self.queries), "rounds": self.rounds}
         return report(
-            point.x,
-            point.value,
-            error=self.distance,
-            tolerance=tolerance,
-            status=status,
-            **counts,
-            **evidence,
+            point.x, point.value, error=self.distance, tolerance=tolerance, status=status, **counts, **evidence
         )
 
 
@@ -78,10 +72,7 @@ def check_distance(
     bound = jnp.where(refine, refined, bound)
 
     def slopes_turn_upward(_: Array) -> Array:
-        slow, downhill = (
-            unit(scales * spectrum.cg.solution),
-            unit(scales * jnp.where(refine, cg.solution, -gradient)),
-        )
+        slow, downhill = (unit(scales * spectrum.cg.solution), unit(scales * jnp.where(refine, cg.solution, -gradient)))
         headings = jnp.stack([slow, -slow, slow / 2, -slow / 2, downhill])
         reach = jnp.minimum(tolerance, jnp.maximum(4 * bound, 1e3 * epsilon(bound) * norm(point.x)))
         reach = jnp.where(is_noise, tolerance, reach)

@@ -34,9 +34,7 @@ def cheapest_levels(spectrum: Spectrum, scheme: Scheme, most: int) -> Levels:
     above = jnp.sort(jnp.where(wide, above, cells.size - 1))
     # Ritz values lie inside their band, so each edge is moved outward.
     top = spectrum.largest * _MARGIN
-    lowest = jnp.where(
-        spectrum.mu > 0, jnp.maximum(spectrum.mu, spectrum.smallest / 1.25), spectrum.smallest / 2
-    )
+    lowest = jnp.where(spectrum.mu > 0, jnp.maximum(spectrum.mu, spectrum.smallest / 1.25), spectrum.smallest / 2)
     lows = jnp.concatenate(
         [jnp.minimum(lowest, spectrum.smallest / _MARGIN)[None], jnp.minimum(grid[above] / _MARGIN, top)]
     )
@@ -44,9 +42,7 @@ def cheapest_levels(spectrum: Spectrum, scheme: Scheme, most: int) -> Levels:
 
     def cost(split: Array) -> Array:
         levels = merge_levels(lows, highs, split & wide)
-        return (1 + _DIGITS_TO_GAIN / scheme.rates(levels)[0]) * (
-            1 + scheme.inner_cost(scheme.lengths(levels))[0]
-        )
+        return (1 + _DIGITS_TO_GAIN / scheme.rates(levels)[0]) * (1 + scheme.inner_cost(scheme.lengths(levels))[0])
 
     splits = jnp.array(list(itertools.product([False, True], repeat=most - 1)), bool)
     return merge_levels(lows, highs, splits[jnp.argmin(jax.vmap(cost)(splits))] & wide)

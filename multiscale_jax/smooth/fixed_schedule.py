@@ -38,15 +38,10 @@ class FixedSchedule(NamedTuple):
         queries, rounds = (as_count(cost) + 1 for cost in self.scheme.inner_cost(self.steps))
 
         def advance(old: _State) -> _State:
-            x, memory = self.scheme.advance(
-                jax.grad(problem.objective), old.point, old.memory, plan, old.left == 1
-            )
+            x, memory = self.scheme.advance(jax.grad(problem.objective), old.point, old.memory, plan, old.left == 1)
             point = evaluate(problem.objective, x)
             return _State(
-                point,
-                select(point.finite & (point.value < old.best.value), point, old.best),
-                memory,
-                old.left - 1,
+                point, select(point.finite & (point.value < old.best.value), point, old.best), memory, old.left - 1
             )
 
         fits = rounds <= budget
@@ -58,6 +53,4 @@ class FixedSchedule(NamedTuple):
             otherwise=Status.RUNNING,
         )
         shown = select(state.point.finite, state.point, state.best)
-        return state, report(
-            shown.x, shown.value, status=status, queries=tally(fits * queries), rounds=fits * rounds
-        )
+        return state, report(shown.x, shown.value, status=status, queries=tally(fits * queries), rounds=fits * rounds)

@@ -30,11 +30,7 @@ class _OneBand(Method):
 
     def _fixed(self) -> FixedSchedule | None:
         steps = self.steps
-        return (
-            FixedSchedule(self._proved, self.bands, steps)
-            if self.bands and isinstance(steps, tuple)
-            else None
-        )
+        return FixedSchedule(self._proved, self.bands, steps) if self.bands and isinstance(steps, tuple) else None
 
     def init(self, problem: Problem) -> tuple[Any, Report]:
         return (self._fixed() or self._supervisor()).init(problem)

@@ -47,6 +47,4 @@ def with_implicit_derivatives(solution: Solution, x: Array, problem: Problem) ->
 
     x = with_tangent((x, solution.success), fn, x_rule)
     value = with_tangent((solution.value, solution.success, x), fn, value_rule)
-    return replace(
-        solution, x=problem.layout.unravel(x), value=value, gap=without_derivative(solution.gap, fn)
-    )
+    return replace(solution, x=problem.layout.unravel(x), value=value, gap=without_derivative(solution.gap, fn))

@@ -61,9 +61,7 @@ def cg_step(product: Function, cg: Krylov) -> Krylov:
     )
 
 
-def conjugate_gradients(
-    product: Function, b: Array, target: Callable[[Krylov], Array], budget: Array | int
-) -> Krylov:
+def conjugate_gradients(product: Function, b: Array, target: Callable[[Krylov], Array], budget: Array | int) -> Krylov:
     """Iterate until the residual's norm is at most `target`."""
     keep_going = lambda cg: (cg.steps < budget) & ~cg.broke_down & (cg.residual_norm > target(cg))
     return loop(keep_going, lambda cg: cg_step(product, cg), start_cg(b))

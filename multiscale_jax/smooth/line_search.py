@@ -66,11 +66,7 @@ def line_search(fn: Function, start: Point, direction: Array, budget: Array, may
     def keep_going(search: Search) -> Array:
         is_open = search.beyond - search.length > 1e-3 * search.length
         is_open &= jnp.any(start.x + search.trial * direction != search.point.x)
-        return (
-            ~search.accepted & is_open & (search.queries < jnp.minimum(budget, _MOST_TRIALS)) & (descent > 0)
-        )
+        return ~search.accepted & is_open & (search.queries < jnp.minimum(budget, _MOST_TRIALS)) & (descent > 0)
 
     one, no = jnp.ones_like(descent), jnp.array(False)
-    return loop(
-        keep_going, attempt, Search(start, 0 * one, one, jnp.inf * one, -one, one, jnp.int32(0), no, no)
-    )
+    return loop(keep_going, attempt, Search(start, 0 * one, one, jnp.inf * one, -one, one, jnp.int32(0), no, no))

@@ -89,9 +89,7 @@ def _equilibrate(product: Function, scale: Array, key: Array) -> Array:
     """Scales that even out the norms of the Hessian's rows (Ruiz's sweeps, on random probes)."""
 
     def sweep(index: Array, scale: Array) -> Array:
-        signs = jax.random.rademacher(
-            jax.random.fold_in(key, index), (_SWEEP_PROBES, scale.size), scale.dtype
-        )
+        signs = jax.random.rademacher(jax.random.fold_in(key, index), (_SWEEP_PROBES, scale.size), scale.dtype)
         rows = norm(scale * jax.vmap(product)(scale * signs), axis=0)
         return scale * lax.rsqrt(positive_or(rows, positive_or(jnp.max(rows))))
 
@@ -153,9 +151,7 @@ def _dense_step(problem: Problem, state: _State, budget: Array, phase: int) -> t
     )
 
 
-def _matrix_free_step(
-    problem: Problem, state: _State, budget: Array, may_factor: bool
-) -> tuple[_State, Report]:
+def _matrix_free_step(problem: Problem, state: _State, budget: Array, may_factor: bool) -> tuple[_State, Report]:
     fn, start, scale = problem.objective, state.point, state.scale
     hessian = hessian_product(fn, start.x)
     gradient = scale * start.gradient
@@ -205,9 +201,7 @@ def _matrix_free_step(
     else:
         rescaling = (too_slow | (verdict.status == Status.FLAT)) & jnp.isinf(verdict.distance)
         rescaling &= used + _SWEEPS < budget
-        scale = when(
-            rescaling, lambda old: _equilibrate(hessian_product(fn, point.x), old, problem.key), scale
-        )
+        scale = when(rescaling, lambda old: _equilibrate(hessian_product(fn, point.x), old, problem.key), scale)
         used, queries = used + _SWEEPS * rescaling, queries + _SWEEPS * _SWEEP_PROBES * rescaling
         cg_limit = jnp.where(too_slow, 4 * jnp.minimum(state.cg_limit, 2**26), state.cg_limit)
         state = state._replace(scale=scale, mu=jnp.where(rescaling, jnp.inf, mu), cg_limit=cg_limit)

@@ -23,9 +23,7 @@ _UPDATE, _CHECK = range(2)
 _LEAST_PATIENCE = 500
 
 
-def bsls_schedule(
-    bands: Bands, steps: tuple[int, ...] | None = None, constants: str = "tuned"
-) -> optax.Schedule:
+def bsls_schedule(bands: Bands, steps: tuple[int, ...] | None = None, constants: str = "tuned") -> optax.Schedule:
     """The step sizes of `BSLS` as a function of the step count. The outermost level repeats for ever.
 
     Arguments are as for `BSLS`, but the bands are required. With `steps` the sizes are the paper's 1/Lᵢ.
@@ -42,9 +40,7 @@ def bsls_schedule(
     sizes = [1 / lipschitz for _, lipschitz, _ in scheme.plan(levels, lengths)]
     periods = [int(scheme.inner_cost(lengths[level:])[0]) + 1 for level in range(len(sizes))]
     if periods[0] > MOST_ROUNDS:
-        raise ValueError(
-            f"These bands need {periods[0]:,} steps for each big one; the limit is {MOST_ROUNDS:,}."
-        )
+        raise ValueError(f"These bands need {periods[0]:,} steps for each big one; the limit is {MOST_ROUNDS:,}.")
 
     def schedule(count: Any) -> Array:
         cases = []
@@ -56,9 +52,7 @@ def bsls_schedule(
     return schedule
 
 
-def bsls(
-    bands: Bands, steps: tuple[int, ...] | None = None, constants: str = "tuned"
-) -> optax.GradientTransformation:
+def bsls(bands: Bands, steps: tuple[int, ...] | None = None, constants: str = "tuned") -> optax.GradientTransformation:
     """`BSLS` as an Optax transformation that chains: it scales gradients by minus `bsls_schedule`.
 
     >>> import optax
@@ -113,24 +107,18 @@ class Optax(Method):
         old = state.point
         flat = lambda tree: ravel(jax.tree.leaves(tree))
         gradient = _parameters(problem, old.gradient)
-        extras = {
-            "value": old.value,
-            "grad": gradient,
-            "value_fn": lambda tree: problem.objective(flat(tree)),
-        }
+        extras = {"value": old.value, "grad": gradient, "value_fn": lambda tree: problem.objective(flat(tree))}
         optimizer = optax.with_extra_args_support(self.optimizer)
         updates, inner = optimizer.update(gradient, state.inner, _parameters(problem, old.x), **extras)
         moved = flat(updates).astype(old.x.dtype)
         searched = optax.tree_utils.tree_get(inner, "num_linesearch_steps", 0)
-        # Optax keeps the gradient at the end of its line search, but a later link of a chain may move x again.
+        # A line search keeps its last gradient, but a later link of a chain may have moved x again.
         point = evaluate(problem.objective, old.x + moved)
         queries = 1 + searched
 
         rounding = 100 * epsilon(moved) * jnp.abs(state.best.value)
         lower = point.value < state.best.value - rounding
-        flatter = (norm(point.gradient) < norm(state.best.gradient)) & (
-            point.value <= state.best.value + rounding
-        )
+        flatter = (norm(point.gradient) < norm(state.best.gradient)) & (point.value <= state.best.value + rounding)
         secant = (point.gradient - old.gradient) @ unit(moved) / positive_or(norm(moved))
         mu = jnp.minimum(state.mu, positive_or(secant, jnp.inf))
         looks_done = norm(point.gradient) / mu <= 0.5 * distance_tolerance(problem, point.x)
@@ -139,22 +127,16 @@ class Optax(Method):
         steps = state.steps + 1
         state = _State(point, best, inner, mu, steps, jnp.where(improved, steps, state.improved_at))
         status = first_of(
-            (has_escaped(best), Status.UNBOUNDED),
-            (~point.finite, Status.NON_FINITE),
-            otherwise=Status.RUNNING,
+            (has_escaped(best), Status.UNBOUNDED), (~point.finite, Status.NON_FINITE), otherwise=Status.RUNNING
         )
         phase = jnp.where(looks_done | _has_stalled(state), _CHECK, _UPDATE)
-        return state, report(
-            best.x, best.value, status=status, queries=tally(queries), rounds=queries, phase=phase
-        )
+        return state, report(best.x, best.value, status=status, queries=tally(queries), rounds=queries, phase=phase)
 
     def _check(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         stalled = _has_stalled(state)
         tolerance = distance_tolerance(problem, state.best.x, stalled)
         verdict = check_distance(problem.objective, state.best, tolerance, problem.key, budget)
-        hopeless = (
-            stalled | (verdict.is_final & (verdict.status != Status.FLAT)) | (norm(state.best.gradient) == 0)
-        )
+        hopeless = stalled | (verdict.is_final & (verdict.status != Status.FLAT)) | (norm(state.best.gradient) == 0)
         mu = jnp.minimum(state.mu / 4, verdict.mu)
         status = jnp.where(hopeless, verdict.status, Status.RUNNING)
         return state._replace(mu=mu), verdict.report(state.best, tolerance, status, phase=_UPDATE)

@@ -18,15 +18,11 @@ from .objective import Function
 Plan: TypeAlias = list[tuple[Any, Any, Any]]
 
 
-def interleave(
-    step: Callable[[Any], Any], clean: Callable[[Any], Any] | None, length: Any, carry: Any
-) -> Any:
+def interleave(step: Callable[[Any], Any], clean: Callable[[Any], Any] | None, length: Any, carry: Any) -> Any:
     """clean, step, clean, ..., step, clean, with `length` steps and one copy of `clean` in the program."""
     if clean is None:
         return lax.fori_loop(0, length, lambda _, now: step(now), carry)
-    return lax.fori_loop(
-        0, length + 1, lambda t, now: clean(lax.cond(t > 0, step, lambda same: same, now)), carry
-    )
+    return lax.fori_loop(0, length + 1, lambda t, now: clean(lax.cond(t > 0, step, lambda same: same, now)), carry)
 
 
 def bsls(descend: Callable[[Any, Any], Any], x: Any, plan: Plan) -> Any:
@@ -67,6 +63,6 @@ def clean_once(gradient: Function, x: Array, plan: Plan) -> Array:
     if not plan:
         return x
     (mu, lipschitz, length), faster = plan[0], plan[1:]
-    step = lambda now: chebyshev_step(*now, gradient(now[0]), lipschitz, mu)
+    step = lambda now: chebyshev_step(now[0], now[1], gradient(now[0]), lipschitz, mu)
     clean = (lambda now: (clean_once(gradient, now[0], faster), now[1])) if faster else None
     return interleave(step, clean, length, (x, (x, jnp.zeros((), x.dtype))))[0]

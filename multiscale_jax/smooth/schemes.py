@@ -138,9 +138,7 @@ class Branching(Scheme):
     ) -> tuple[Array, Memory]:
         mu, lipschitz, _ = plan[0]
         x, v = branch(gradient, *agd_step(point.x, memory.vector, point.gradient, lipschitz, mu), plan[1:])
-        return jnp.where(last, x, agd_query_point(x, v, lipschitz, mu)), Memory(
-            v, memory.number, jnp.array(False)
-        )
+        return jnp.where(last, x, agd_query_point(x, v, lipschitz, mu)), Memory(v, memory.number, jnp.array(False))
 
 
 def given_levels(bands: Any) -> Levels:

@@ -69,9 +69,7 @@ def _widen(cells: Array, by: int) -> Array:
     return lax.reduce_window(cells, False, lax.bitwise_or, (2 * by + 1,), (1,), "SAME")
 
 
-def survey(
-    product: Function, like: Array, key: Array, budget: Array | int, enough: Scalar | None = None
-) -> Spectrum:
+def survey(product: Function, like: Array, key: Array, budget: Array | int, enough: Scalar | None = None) -> Spectrum:
     """Run until `mu` reaches `enough` or is near the truth. With no `enough`, resolve every band."""
     resolve = enough is None
     per_octave = FINE_STEPS_PER_OCTAVE if resolve else 4
@@ -81,17 +79,13 @@ def survey(
     def step(old: Spectrum) -> Spectrum:
         cg = cg_step(product, old.cg)
         # The first pivot is the mean eigenvalue, which centres the grid.
-        grid = jnp.where(
-            cg.steps == 1, jnp.minimum(cg.pivot * ladder, jnp.finfo(like.dtype).max / 4), old.grid
-        )
+        grid = jnp.where(cg.steps == 1, jnp.minimum(cg.pivot * ladder, jnp.finfo(like.dtype).max / 4), old.grid)
         shift = old.shift - grid
         ratio = 1 + shift / cg.pivot
         ratio = jnp.where(ratio == 0, -epsilon(like), ratio)
         polynomial = jnp.minimum(old.polynomial * ratio**2 / positive_or(cg.beta, 1e-30), 1e30)
         christoffel = jnp.where(cg.broke_down, 0, old.christoffel + polynomial)
-        new = Spectrum(
-            cg, grid, shift * cg.beta / ratio, old.below + (ratio < 0), christoffel, polynomial, old.lasting
-        )
+        new = Spectrum(cg, grid, shift * cg.beta / ratio, old.below + (ratio < 0), christoffel, polynomial, old.lasting)
         if not resolve:
             return new
         # A Ritz value that is crossing a gap moves on within a few steps. One near an eigenvalue stays.

@@ -46,9 +46,7 @@ class _State(NamedTuple):
 
 
 def _measure(problem: Problem, x: Array, key: Array, batch: int) -> tuple[Point, Array]:
-    draws = jax.vmap(lambda key: evaluate(lambda x: problem.objective(x, key), x))(
-        jax.random.split(key, batch)
-    )
+    draws = jax.vmap(lambda key: evaluate(lambda x: problem.objective(x, key), x))(jax.random.split(key, batch))
     gradient = jnp.mean(draws.gradient, axis=0)
     spread = norm(norm(draws.gradient - gradient)) / math.sqrt(batch * max(batch - 1, 1))
     return Point(x, jnp.mean(draws.value), gradient), spread
@@ -107,9 +105,7 @@ class StochBSLS(Method):
         count, one = jnp.int32(0), jnp.ones_like(noise)
         state = _State(point, noise, point, key, count, one * jnp.inf, count, one * self.bands[0][0])
         status = jnp.where(point.finite, Status.RUNNING, Status.NON_FINITE)
-        return state, report(
-            point.x, point.value, status=status, queries=tally(self._batch(problem)), rounds=1
-        )
+        return state, report(point.x, point.value, status=status, queries=tally(self._batch(problem)), rounds=1)
 
     def phases(self, problem: Problem) -> tuple[Step, ...]:
         return (self._descend,) if self.steps else (self._descend, self._check)
@@ -126,9 +122,7 @@ class StochBSLS(Method):
 
         def advance(old: _State) -> _State:
             moved = gd_step(old.point.x, old.point.gradient, plan[0][1])
-            x, key = bsls(
-                sgd, (jnp.where((old.steps == 0) & opening_clean, old.point.x, moved), old.key), plan[1:]
-            )
+            x, key = bsls(sgd, (jnp.where((old.steps == 0) & opening_clean, old.point.x, moved), old.key), plan[1:])
             key, now = jax.random.split(key)
             point, noise = _measure(problem, x, now, batch)
             halved = norm(point.gradient) + noise < old.mark / 2
@@ -149,12 +143,7 @@ class StochBSLS(Method):
             looks_done = self._pull(state) <= 0.5 * state.mu * distance_tolerance(problem, shown.x)
             phase = jnp.where(looks_done | self._has_stalled(state), _CHECK, _DESCEND)
         return state, report(
-            shown.x,
-            shown.value,
-            status=status,
-            queries=tally(fits * rounds, batch),
-            rounds=fits * rounds,
-            phase=phase,
+            shown.x, shown.value, status=status, queries=tally(fits * rounds, batch), rounds=fits * rounds, phase=phase
         )
 
     def _pull(self, state: _State) -> Array:
@@ -186,10 +175,7 @@ class StochBSLS(Method):
             (~stalled, Status.RUNNING),
             (~state.point.finite, Status.NON_FINITE),
             (pull <= gradient_noise(shown.x, levels.lipschitz[-1]), Status.PRECISION_LIMIT),
-            (
-                ~grew & (norm(fresh.gradient) <= 10 * noise * (batch / self._batch(problem)) ** 0.5),
-                Status.NOISE_FLOOR,
-            ),
+            (~grew & (norm(fresh.gradient) <= 10 * noise * (batch / self._batch(problem)) ** 0.5), Status.NOISE_FLOOR),
             otherwise=Status.STALLED,
         )
         seen = jnp.where(too_fast, spectrum.largest, spectrum.smallest)
@@ -205,9 +191,7 @@ class StochBSLS(Method):
         )
 
 
-def _sampled(
-    x: PyTree, key: Array, fn: Callable[..., Array], sample: Callable[[Array], PyTree], *args: Any
-) -> Array:
+def _sampled(x: PyTree, key: Array, fn: Callable[..., Array], sample: Callable[[Array], PyTree], *args: Any) -> Array:
     return fn(x, sample(key), *args)
 
 

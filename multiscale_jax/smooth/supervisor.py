@@ -82,17 +82,7 @@ class Supervisor(NamedTuple):
         ones = jnp.full(self.most_levels, one)
         levels = Levels(ones, ones, ones > 0)
         state = _State(
-            point,
-            point,
-            restart(point.x),
-            levels,
-            norm(point.gradient),
-            count,
-            point,
-            count,
-            0.8 * one,
-            one < 0,
-            one,
+            point, point, restart(point.x), levels, norm(point.gradient), count, point, count, 0.8 * one, one < 0, one
         )
         phase = self.first_scheme if self.bands else self.estimate_phase
         return state, opening_report(point.x, point.value, point.finite, phase=phase)
@@ -104,15 +94,11 @@ class Supervisor(NamedTuple):
         # Where the curvature moves too fast for bands, use one band and ever shorter steps.
         ones = jnp.ones_like(levels.mu)
         top = levels.lipschitz[-1] * 4.0 ** (state.caution - 1).astype(ones.dtype)
-        levels = select(
-            state.caution >= 2, Levels(levels.mu[0] * ones, top * ones, jnp.arange(ones.size) == 0), levels
-        )
+        levels = select(state.caution >= 2, Levels(levels.mu[0] * ones, top * ones, jnp.arange(ones.size) == 0), levels)
         status = spectrum.trouble(budget)
         phase = jnp.where(state.caution == 0, self.first_scheme, _PROVED)
         state, steps = _restarted(state._replace(levels=levels)), spectrum.cg.steps
-        return state, report(
-            best.x, best.value, status=status, queries=tally(steps), rounds=steps, phase=phase
-        )
+        return state, report(best.x, best.value, status=status, queries=tally(steps), rounds=steps, phase=phase)
 
     def descend(self, phase: int, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         scheme = self.shortcut if self.shortcut and phase == _SHORTCUT else self.proved
@@ -132,9 +118,7 @@ class Supervisor(NamedTuple):
         point, memory = jax.lax.fori_loop(0, stride, advance, (state.point, state.memory))
         size, moved = norm(point.gradient), point.x - state.point.x
         halved = size < state.mark / 2
-        looks_done = point.finite & (
-            size <= state.wariness * levels.mu[0] * distance_tolerance(problem, point.x)
-        )
+        looks_done = point.finite & (size <= state.wariness * levels.mu[0] * distance_tolerance(problem, point.x))
         secant = (point.gradient - state.point.gradient) @ unit(moved) / positive_or(norm(moved))
         state = state._replace(
             point=point,
@@ -155,17 +139,10 @@ class Supervisor(NamedTuple):
         else:
             stalled, retry = (at_floor & ~got_somewhere) | (caution > _MOST_CAUTION), self.estimate_phase
         state = select(failed & ~stalled, _restarted(state)._replace(caution=caution), state)
-        status = first_of(
-            (~fits, Status.MAX_ROUNDS), (has_escaped(best), Status.UNBOUNDED), otherwise=Status.RUNNING
-        )
+        status = first_of((~fits, Status.MAX_ROUNDS), (has_escaped(best), Status.UNBOUNDED), otherwise=Status.RUNNING)
         phase_next = first_of((looks_done | (failed & stalled), _CHECK), (failed, retry), otherwise=phase)
         return state._replace(stalled=failed & stalled), report(
-            best.x,
-            best.value,
-            status=status,
-            queries=tally(stride, queries),
-            rounds=stride * rounds,
-            phase=phase_next,
+            best.x, best.value, status=status, queries=tally(stride, queries), rounds=stride * rounds, phase=phase_next
         )
 
     def check(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
@@ -190,10 +167,6 @@ class Supervisor(NamedTuple):
             # By convexity, f(x) − f* ≤ ‖∇f(x)‖·‖x − x*‖.
             gap = norm(best.gradient) * verdict.distance + _value_noise(best, levels)
             gap = jnp.where(jnp.isfinite(verdict.distance), gap, jnp.inf)
-            evidence = {
-                "phase": self.first_scheme,
-                "gap": gap,
-                "detail": (seen, contradicted_edge(levels, seen)),
-            }
+            evidence = {"phase": self.first_scheme, "gap": gap, "detail": (seen, contradicted_edge(levels, seen))}
         state = _restarted(state)._replace(wariness=state.wariness / 4)
         return state, verdict.report(best, tolerance, status, **evidence)
