@@ -154,7 +154,12 @@ class CertifiedMethod(Method):
             ((status == Status.RUNNING) & (gap <= 2 * bound.rounding(radius)), Status.PRECISION_LIMIT),
             otherwise=status,
         )
-        figures: dict[str, Any] = {"gap": gap, "radius": radius, "error": jnp.where(cramped, jnp.inf, gap), "tolerance": tolerance}
+        figures: dict[str, Any] = {
+            "gap": gap,
+            "radius": radius,
+            "error": jnp.where(cramped, jnp.inf, gap),
+            "tolerance": tolerance,
+        }
         state = _State(inner, context, envelope, state.iterations, status)
         return state, report(context.x, context.value, status=status, queries=queries, rounds=rounds, **figures)
 
