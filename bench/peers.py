@@ -1,6 +1,7 @@
 """Other solvers, each used as its expert would use it."""
 
 import cvxpy as cp
+import equinox as eqx
 import highspy
 import jax
 import jax.numpy as jnp
@@ -75,7 +76,12 @@ def smooth_peers(fn, args, answer):
     def optimistix(args):
         solver, objective = optx.LBFGS(rtol=0.0, atol=0.0), lambda x, args: (fn(x, *args), None)
         state = solver.init(objective, x0, args, {}, jax.ShapeDtypeStruct((), x0.dtype), None, frozenset())
-        step = lambda carry: (*solver.step(objective, carry[0], args, {}, carry[1], frozenset())[:2], carry[2] + 1)
+        state, fixed = eqx.partition(state, eqx.is_array)
+
+        def step(carry):
+            x, state, _ = solver.step(objective, carry[0], args, {}, eqx.combine(carry[1], fixed), frozenset())
+            return x, eqx.filter(state, eqx.is_array), carry[2] + 1
+
         return jax.lax.while_loop(lambda carry: far(carry[0], carry[2]), step, (x0, state, 0))[0]
 
     both = jax.jit(jax.value_and_grad(fn))

@@ -132,7 +132,7 @@ def test_data_is_an_argument_of_the_program_even_when_closed_over(monkeypatch):
     large, texts = np.random.default_rng(0).normal(size=(50_000, 3)), []
 
     def spy(programs, problem, run):
-        texts.append(programs.advance.lower(0, problem, run, np.int32(1)).as_text())
+        texts.append(jax.jit(programs.advance, static_argnums=0).lower(0, problem, run, np.int32(1)).as_text())
         return run
 
     monkeypatch.setattr(driver, "_run_in_slices", spy)
@@ -161,7 +161,7 @@ def test_new_data_is_not_traced_again_and_fresh_objectives_do_not_pile_up():
 def test_a_long_history_is_thinned_evenly():
     history = msj.minimize(square, X, method=msj.GD([(1, 1e4)], steps=5000), history=True).history
     rounds = np.asarray(history.rounds[: history.length], float)
-    assert history.value.shape == (CAPACITY,) and CAPACITY / 2 <= history.length <= CAPACITY
+    assert history.value.shape == (CAPACITY,) and CAPACITY // 2 <= history.length <= CAPACITY
     assert (rounds[0], rounds[-1]) == (1, 5001) and set(np.diff(rounds)) == {8}
     np.testing.assert_allclose(history.value[: history.length], 3 * (1 - 2e-4) ** (2 * (rounds - 1)))
 

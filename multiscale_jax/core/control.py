@@ -47,12 +47,24 @@ def loop(keep_going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     return lax.while_loop(keep_going, lambda now: cast_like(body(now), now), carry)
 
 
+@jax.custom_batching.custom_vmap
+def _for_any_member(condition: Array) -> Array:
+    return condition
+
+
+@_for_any_member.def_vmap
+def _reduce_over_members(_size: int, _batched: list[bool], conditions: Array) -> tuple[Array, bool]:
+    return _for_any_member(jnp.any(conditions)), False
+
+
 def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
     """`update(carry)` if `condition`, else `carry`.
 
     Under `vmap`, `lax.cond` always runs both branches. This skips the work unless a member needs it.
     """
-    return loop(lambda now: now[0], lambda now: (jnp.array(False), update(now[1])), (condition, carry))[1]
+    carry = cast_like(carry, carry)
+    updated = lambda: select(condition, cast_like(update(carry), carry), carry)
+    return lax.cond(_for_any_member(condition), updated, lambda: carry)
 
 
 def is_traced(tree: PyTree) -> bool:

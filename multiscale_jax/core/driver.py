@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..kernels.numerics import PyTree
+from .compiling import quick_jit
 from .control import cast_like, first_of, is_traced, record
 from .counting import add
 from .history import Recorder
@@ -48,12 +49,6 @@ def _is_running(run: _Run) -> Array:
 
 def _entry(report: Report) -> tuple[Array, ...]:
     return report.value, report.gap, report.rounds, report.queries
-
-
-def _quick_compile_options() -> dict[str, bool] | None:
-    """A solver is hundreds of small kernels, which the CPU's older emitters compile a third faster."""
-    has_both_emitters = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
-    return {"xla_cpu_use_fusion_emitters": False} if has_both_emitters else None
 
 
 class _Programs:
@@ -97,8 +92,8 @@ class _Programs:
             fields = (last.value, last.gap, last.radius, last.status, last.rounds, weights, recorded)
             return Solution(x, *fields, last.queries, last.detail), last.x, witness
 
-        self.start, self.complete, self.finish = jax.jit(start), jax.jit(complete), jax.jit(finish)
-        self.advance = jax.jit(advance, static_argnums=0, compiler_options=_quick_compile_options())
+        self.start, self.complete, self.finish = quick_jit(start), jax.jit(complete), quick_jit(finish)
+        self.advance = quick_jit(advance, static_argnums=0)
 
 
 @functools.lru_cache(maxsize=32)

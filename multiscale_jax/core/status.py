@@ -55,8 +55,8 @@ _MESSAGES = {
         "The classes are not separable: no hyperplane lies between them, to this precision. Use a soft-margin loss."
     ),
     Status.STALLED: (
-        "The method stopped making progress before the tolerance was met. The objective may not be "
-        "smooth enough for it; try the default method or minimize_nonsmooth, or loosen rtol."
+        "The method stopped making progress before the tolerance was met. Try the default method, "
+        "or loosen rtol. If this was minimize and the objective has kinks, use minimize_nonsmooth."
     ),
 }
 

@@ -1,8 +1,9 @@
 """A user's function as a program plus its data, so that the data is never compiled in."""
 
 import collections
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -32,7 +33,8 @@ class Traced:
 
     parameters: tuple[list[Array], list[Array]]
     program: Any = static()
-    width: int = static()
+    width: int = static()  # the most numbers that one evaluation holds in one array
+    row_width: int = static()  # the same, of those that are computed from the row
 
     def __call__(self, x: Array, *row: PyTree) -> Array:
         closed_over, passed = self.parameters
@@ -44,13 +46,24 @@ class Traced:
         return max(1, _BATCH_BUDGET // self.width)
 
 
-def _widest_intermediate(program: Any, varying_inputs: int) -> int:
-    """The size of the largest value that a batch of evaluations holds once for each member."""
-    varying = set(program.invars[:varying_inputs])
+def _widest(variables: Iterable) -> int:
+    return max((math.prod(getattr(var.aval, "shape", ())) for var in variables), default=1)
+
+
+def _widest_intermediate(program: Any, inputs: list) -> int:
+    """The size of the largest value that is computed from `inputs`, also inside calls and loops."""
+    varying, widest = set(inputs), 1
     for equation in program.eqns:
-        if any(not isinstance(var, Literal) and var in varying for var in equation.invars):
-            varying.update(equation.outvars)
-    return max(math.prod(getattr(var.aval, "shape", ())) for var in varying)
+        varies = [not isinstance(var, Literal) and var in varying for var in equation.invars]
+        if not any(varies):
+            continue
+        varying.update(equation.outvars)
+        for inner in (getattr(option, "jaxpr", option) for option in jax.tree.leaves(equation.params)):
+            if hasattr(inner, "eqns"):
+                is_call = len(inner.invars) == len(varies)
+                passed = list(itertools.compress(inner.invars, varies)) if is_call else inner.invars
+                widest = max(widest, _widest_intermediate(inner, passed))
+    return max(widest, _widest(varying - set(inputs)))
 
 
 def _spec(array: Any) -> jax.ShapeDtypeStruct:
@@ -97,9 +110,11 @@ def trace(fn: Callable[..., Any], x: Array, layout: Layout, row: tuple, args: tu
     if found is None or marks != fingerprint(reachable):
         call = lambda x, row, passed: fn(layout.unravel(x), *row, *join_arrays(passed, frame))
         closed = _make_program(call, specs, name)
-        width = _widest_intermediate(closed.jaxpr, 1 + len(jax.tree.leaves(row)))
+        inputs = closed.jaxpr.invars[: 1 + len(jax.tree.leaves(row))]
+        width = max(_widest(inputs), _widest_intermediate(closed.jaxpr, inputs))
+        row_width = _widest_intermediate(closed.jaxpr, inputs[1:])
         with jax.ensure_compile_time_eval():
-            found = ([as_array(const, name) for const in closed.consts], closed.jaxpr, width)
+            found = ([as_array(const, name) for const in closed.consts], closed.jaxpr, width, row_width)
         marks = fingerprint(reachable)
     if not is_traced(found[0]):
         _traces[key] = (marks or [], found)

@@ -53,7 +53,7 @@ class Losses:
     def _block(self) -> int:
         """Rows that one device may work on at once. Slicing rows that are split would gather them."""
         rows = num_rows(self.data)
-        if self.mesh is not None or self.loss.width <= 4 and rows <= self.loss.batch_limit:
+        if self.mesh is not None or self.loss.row_width <= 2:
             return rows
         return min(cache_block(self.data), self.loss.batch_limit)
 

@@ -90,7 +90,7 @@ class WorkingSet(Method):
     unknowns that program is solved by a gradient method, and no d × d matrix is formed.
 
     Args:
-        size: Rows to add after each pass; by default 4d, and at least 256.
+        size: Rows to add after each pass; by default 3d, and at least 256.
 
     >>> loss = lambda x, point: jnp.abs(x - point)
     >>> float(msj.minimize_max(loss, 0.0, jnp.array([1.0, 2.0, 5.0]), method=msj.WorkingSet()).x.round(2))
@@ -110,7 +110,7 @@ class WorkingSet(Method):
         """How many planes are kept, and how many each pass adds."""
         d, rows = problem.x0.size, problem.objective.count
         if d <= DENSE_LIMIT:
-            kept, added = min(max(256, 4 * d), 2 * rows + 2 * d + 6), self.size or max(256, 4 * d)
+            kept, added = min(max(256, 3 * d), 2 * rows + 2 * d + 6), self.size or max(256, 3 * d)
         else:
             kept = min(3 * d // 2, 2 * rows + 8, max(_PLANE_BUDGET // d, 16))
             added = self.size or min(d // 2, kept)

@@ -97,6 +97,7 @@ class ParallelBundle(Method):
         values = jnp.where(fresh.valid & self._on_the_line, fresh.values, jnp.inf)
         best = jnp.argmin(values)
         bundle = offer(problem, state.bundle, fresh.points[best], values[best], least_ratio=0.1)
+        bundle = bundle._replace(blocked=jnp.where(jnp.all(fresh.valid | ~self._on_the_line), bundle.blocked, 0))
         wide = bundle.x.size > DENSE_LIMIT
         bundle, metric, step = replan(
             problem, bundle, fresh, None, _MASTER_ACCURACY, aggregate=wide, learned=None if wide else state.metric

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.compiling import quick_jit
 from ..core.derivatives import with_envelope
 from ..core.solution import Solution
 from ..kernels.blocks import map_rows
@@ -20,7 +21,7 @@ def _squared_distance(z: Array, point: Array, center: Array, spread: Array) -> A
     return jnp.sum((z - (point - center) * (1 / spread)) ** 2)
 
 
-@functools.partial(jax.jit, static_argnames="block")
+@functools.partial(quick_jit, static_argnames="block")
 def _finish(
     inner: Solution, points: Array, center: Array, spread: Array, rtol: Array, atol: Any, block: int
 ) -> Solution:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.compiling import quick_jit
 from ..core.control import when
 from ..core.derivatives import with_envelope
 from ..core.inputs import as_array
@@ -16,6 +17,14 @@ from ..kernels.blocks import fold_rows
 from ..kernels.numerics import Scalar, epsilon, full_precision, positive_or
 from ..minimax.entry import solve_max
 from .fitting import as_column, as_matrix, held_fixed, in_one_precision, restate, split_options
+
+_SAMPLE = 8192
+
+
+class _Fit(NamedTuple):
+    basis: Array
+    least_squares: Array
+    rank_is_clear: Array
 
 
 class _Whitened(NamedTuple):
@@ -40,34 +49,52 @@ def _plain_residual(x: Array, row: tuple[Array, Array]) -> Array:
     return jnp.abs(row[0] @ x - row[1])
 
 
-def _orthonormal_basis(matrix: Array, peaks: Array, block: int) -> tuple[Array, Array]:
+def _spectrum(matrix: Array, basis: Array, block: int) -> tuple[Array, Array]:
+    """Of the mean Gram matrix of the rows, taken in `basis`."""
+
+    def accumulate(gram: Array, rows: Array, _: Array, fresh: Array) -> Array:
+        rows = (rows @ basis if basis.ndim == 2 else rows * basis) * fresh[:, None]
+        return gram + rows.T @ rows
+
+    gram = fold_rows(accumulate, jnp.zeros((len(basis),) * 2, basis.dtype), matrix, block)
+    return jnp.linalg.eigh(gram / len(matrix))
+
+
+def _least_squares(matrix: Array, b: Array, basis: Array) -> Array:
+    size = positive_or(jnp.max(jnp.abs(b)))
+    return size * (basis @ ((b / (size * len(b))) @ matrix @ basis))
+
+
+def _fit_all_rows(matrix: Array, b: Array, scale: Array, block: int) -> _Fit:
     """From the Gram matrix, taken a second time in the first one's basis if rounding could have hurt it."""
-    eps, scale = epsilon(matrix), 1 / positive_or(peaks)
-
-    def spectrum(basis: Array) -> tuple[Array, Array]:
-        def accumulate(gram: Array, rows: Array, _: Array, fresh: Array) -> Array:
-            rows = (rows @ basis if basis.ndim == 2 else rows * basis) * fresh[:, None]
-            return gram + rows.T @ rows
-
-        return jnp.linalg.eigh(
-            fold_rows(accumulate, jnp.zeros((scale.size,) * 2, scale.dtype), matrix, block) / len(matrix)
-        )
-
-    values, vectors = spectrum(scale)
+    eps = epsilon(matrix)
+    values, vectors = _spectrum(matrix, scale, block)
     floor = 10 * eps * positive_or(values[-1])
     first = scale[:, None] * vectors * jax.lax.rsqrt(jnp.maximum(values, floor))
 
     def again(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        refined, rotation = spectrum(first)
+        refined, rotation = _spectrum(matrix, first, block)
         dependent = refined <= 10 * eps
         # Columns that depend on one another leave a clear gap. A spectrum that fades into rounding does not.
         clear = ~jnp.any(dependent) | (jnp.all(dependent | (refined > 0.5)))
         return first @ rotation * jnp.where(dependent, 0, jax.lax.rsqrt(positive_or(refined))), clear
 
-    return when(values[0] < 100 * floor, again, (first, jnp.array(True)))
+    basis, clear = when(values[0] < 100 * floor, again, (first, jnp.array(True)))
+    return _Fit(basis, _least_squares(matrix, b, basis), clear)
 
 
-@functools.partial(jax.jit, static_argnames="block")
+def _fit(matrix: Array, b: Array, scale: Array, block: int) -> _Fit:
+    """A sample of the rows will do if it sees every direction well: ‖Az‖∞ is at least the sample's rms."""
+    stride = len(matrix) // max(_SAMPLE, 20 * scale.size)
+    if stride < 4 or block >= len(matrix):
+        return _fit_all_rows(matrix, b, scale, block)
+    values, vectors = _spectrum(matrix[::stride], scale, len(matrix))
+    basis = scale[:, None] * vectors * jax.lax.rsqrt(values)
+    sampled = _Fit(basis, _least_squares(matrix[::stride], b[::stride], basis), jnp.array(True))
+    return when(~(values[0] > 1e-3), lambda _: _fit_all_rows(matrix, b, scale, block), sampled)
+
+
+@functools.partial(quick_jit, static_argnames="block")
 def _whiten(matrix: Array, b: Array, atol: Any, block: int) -> tuple[_Whitened, Array, Array, Array]:
     """Also the inner start, a radius about it that holds a minimizer, and the inner atol."""
     widest = lambda peaks, rows, *_: jnp.maximum(peaks, jnp.max(jnp.abs(rows), axis=0))
@@ -75,9 +102,7 @@ def _whiten(matrix: Array, b: Array, atol: Any, block: int) -> tuple[_Whitened, 
     if peaks.size > DENSE_LIMIT:
         basis, start, clear = 1 / positive_or(peaks), jnp.zeros_like(peaks), jnp.array(True)
     else:
-        basis, clear = _orthonormal_basis(matrix, peaks, block)
-        size = positive_or(jnp.max(jnp.abs(b)))
-        start = size * (basis @ ((b / (size * len(b))) @ matrix @ basis))
+        basis, start, clear = _fit(matrix, b, 1 / positive_or(peaks), block)
     residuals = b - matrix @ start
     # Both fits are within max|r| of b, so they are within twice that of each other.
     radius = positive_or(2.1 * jnp.max(jnp.abs(residuals)))
@@ -94,7 +119,7 @@ def _rounding(peaks: Array, x: Array, b: Array) -> Array:
     return epsilon(x) * (peaks @ jnp.abs(x) + jnp.max(jnp.abs(b)))
 
 
-@jax.jit
+@quick_jit
 def _finish(inner: Solution, whitened: _Whitened, matrix: Array, b: Array, rtol: Array, atol: Any) -> Solution:
     x = whitened.start + _apply(whitened.basis, inner.x)
     residuals = jnp.abs(matrix @ x - b)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.compiling import quick_jit
 from ..core.control import first_of, is_traced
 from ..core.inputs import as_array, check_number
 from ..core.problem import default_rtol
@@ -88,7 +89,7 @@ def restate(
     return replace(inner, x=x, value=value, gap=gap, radius=jnp.full_like(gap, jnp.inf), status=status, history=history)
 
 
-@functools.partial(jax.jit, static_argnames="block")
+@functools.partial(quick_jit, static_argnames="block")
 def centre_and_spread(points: Array, block: int) -> tuple[Array, Array]:
     """The mean of the rows, and the largest distance from it (1 if that is 0)."""
 

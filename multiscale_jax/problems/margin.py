@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.compiling import quick_jit
 from ..core.control import is_traced
 from ..core.derivatives import with_envelope
 from ..core.solution import Solution, replace
@@ -37,7 +38,7 @@ def _signs(y: Any, rows: int, dtype: Any) -> Array:
     return jnp.asarray(np.where(codes < 0, np.nan, 2 * codes - 1).astype(dtype))
 
 
-@functools.partial(jax.jit, static_argnames="block")
+@functools.partial(quick_jit, static_argnames="block")
 def _finish(
     inner: Solution, points: Array, signs: Array, center: Array, spread: Array, rtol: Array, atol: Any, block: int
 ) -> Solution:

@@ -128,7 +128,7 @@ class BandSearch(Method):
         return state, report(best.x, best.value, status=status, queries=tally(steps), rounds=steps, phase=_RACE)
 
     def _race(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
-        """Line 9: one outer step of every candidate that is still on schedule."""
+        """Line 9: one outer step of the cheapest candidates that are still on schedule."""
         on_schedule = jax.vmap(lambda runner, levels: runner.point.finite & (runner.idle <= _SCHEME.patience(levels)))
 
         def advance(runner: _Runner, levels: Levels, lengths: Array) -> _Runner:
@@ -137,7 +137,10 @@ class BandSearch(Method):
             halved = norm(point.gradient) < runner.mark / 2
             return _Runner(point, memory, *select(halved, (norm(point.gradient), 0), (runner.mark, runner.idle + 1)))
 
-        alive = on_schedule(state.runners, state.levels)
+        # The batch waits for its slowest member, so the costly ones start only when the cheap have failed.
+        price = jax.vmap(lambda levels: _SCHEME.patience(levels) * (_SCHEME.inner_cost(_SCHEME.lengths(levels))[0] + 1))
+        prices = jnp.where(on_schedule(state.runners, state.levels), price(state.levels), jnp.inf)
+        alive = jnp.isfinite(prices) & (prices <= 3 * jnp.min(prices))
         lengths = jax.vmap(_SCHEME.lengths)(state.levels) * alive[:, None]
         costs = as_count(jax.vmap(lambda row: _SCHEME.inner_cost(row)[0] + 1.0)(lengths)) * alive
         rounds = as_count(_SCHEME.inner_cost(jnp.max(lengths, axis=0))[1]) + 1

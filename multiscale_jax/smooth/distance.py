@@ -53,8 +53,8 @@ def check_distance(
     """Try to show that the minimizer is within `tolerance`. `scale` is a diagonal preconditioner.
 
     A random probe bounds the curvature from below, since a slow direction hardly shows in the
-    gradient. Then ‖∇f‖/μ bounds the distance, or, once the gradient is only rounding, the Newton step
-    does. Last, the slope must turn upward at the tolerance, which tests that the curvature holds.
+    gradient. Then ‖∇f‖/μ bounds the distance, or, if that nearly suffices or is only rounding, the Newton
+    step does. Last, the slope must turn upward at the tolerance, which tests that the curvature holds.
     """
     scales = jnp.ones_like(point.x) if scale is None else scale
     hessian = hessian_product(fn, point.x)
@@ -65,7 +65,7 @@ def check_distance(
     mu = spectrum.mu
     bound = jnp.where(mu > 0, pull / mu, jnp.inf)
     is_noise = norm(gradient) <= gradient_noise(point.x / scales, spectrum.largest)
-    refine = (bound > tolerance) & (mu > 0) & is_noise
+    refine = (bound > tolerance) & (mu > 0) & (is_noise | (bound <= 30 * tolerance))
     target = lambda _: mu * tolerance / (4 * jnp.max(scales))
     cg = conjugate_gradients(product, -gradient, target, jnp.where(refine, budget - 1 - spectrum.cg.steps, 0))
     refined = 2 * norm(scales * cg.solution) + jnp.max(scales) * cg.residual_norm / mu

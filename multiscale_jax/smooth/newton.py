@@ -159,7 +159,7 @@ def _matrix_free_step(problem: Problem, state: _State, budget: Array, may_factor
 
     def target(cg: Krylov) -> Array:
         size = jnp.sqrt(jnp.sum((start.x + scale * cg.solution) ** 2))
-        enough = jnp.where(cg.steps > 0, 0.3 * jnp.minimum(state.mu, cg.least) * problem.tolerance(size), 0)
+        enough = jnp.where(cg.steps > 0, 0.15 * jnp.minimum(state.mu, cg.least) * problem.tolerance(size), 0)
         return jnp.maximum(state.forcing * gradient_norm, enough)
 
     limit = jnp.minimum(state.cg_limit, budget - 1)
@@ -180,7 +180,7 @@ def _matrix_free_step(problem: Problem, state: _State, budget: Array, may_factor
     stalled = progress.idle >= _PATIENCE
     tolerance = distance_tolerance(problem, point.x, stalled)
     used = cg.steps + search.queries
-    looks_done = norm(scale * point.gradient) <= 0.6 * jnp.minimum(mu, 1 / tiny(mu)) * tolerance
+    looks_done = norm(scale * point.gradient) <= 0.4 * jnp.minimum(mu, 1 / tiny(mu)) * tolerance
     checking = (looks_done | stalled) & (used + 2 <= budget)
     allowed = jnp.minimum(budget - used, 2 * state.cg_limit)
     check = lambda _: check_distance(fn, point, tolerance, problem.key, allowed, scale)

@@ -96,7 +96,10 @@ class Optax(Method):
 
     def init(self, problem: Problem) -> tuple[_State, Report]:
         point = evaluate(problem.objective, problem.x0)
+        # Python floats in the optimizer's state take the precision of x, as they would in its updates.
+        narrow = lambda leaf: leaf.astype(point.x.dtype) if leaf.weak_type and leaf.dtype == jnp.float64 else leaf
         inner = self.optimizer.init(_parameters(problem, point.x))
+        inner = jax.tree.map(lambda leaf: narrow(jnp.asarray(leaf)), inner)
         state = _State(point, point, inner, jnp.full_like(point.value, jnp.inf), jnp.int32(0), jnp.int32(0))
         return state, opening_report(point.x, point.value, point.finite)
 
