@@ -91,19 +91,18 @@ def smooth_peers(fn, args, answer):
         if np.linalg.norm(intermediate_result.x - answer) <= bound:
             raise StopIteration
 
-    def from_scipy(method, options, **extra):
-        objective = lambda x: tuple(map(np.asarray, both(x, *args)))
-        return scipy.optimize.minimize(
-            objective, np.asarray(x0), jac=True, method=method, callback=stop, options=options, **extra
-        ).x
+    def from_scipy(method, options, scale=1.0, **extra):
+        objective = lambda x: tuple(scale * np.asarray(part) for part in both(x, *args))
+        settings = {"jac": True, "method": method, "callback": stop, "options": options}
+        return scipy.optimize.minimize(objective, np.asarray(x0), **settings, **extra).x
 
+    # Newton-CG stops at an absolute floor on curvature, just short of the answer. Scaling lifts it clear.
+    hessp = lambda x, v: 100 * np.asarray(product(x, v, args))
     return {
         "optax.lbfgs": lambda: lbfgs(args),
         "optimistix L-BFGS": lambda: optimistix(args),
         "SciPy L-BFGS-B": lambda: from_scipy("L-BFGS-B", {"ftol": 0, "gtol": 0, "maxiter": most, "maxfun": 2 * most}),
-        "SciPy Newton-CG": lambda: from_scipy(
-            "Newton-CG", {"xtol": 1e-14}, hessp=lambda x, v: np.asarray(product(x, v, args))
-        ),
+        "SciPy Newton-CG": lambda: from_scipy("Newton-CG", {"xtol": 1e-14}, scale=100, hessp=hessp),
     }
 
 

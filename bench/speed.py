@@ -10,6 +10,7 @@ import math
 import sys
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,39 +19,28 @@ import multiscale_jax as msj
 from bench import peers
 from bench.problems import absolute_residual, l1_error, multiscale, regression, relative_error, separable
 from bench.timing import machine, once, warm
+from multiscale_jax.core.tracing import trace
+from multiscale_jax.core.variables import flatten_start
 from multiscale_jax.kernels.numerics import full_precision
+from multiscale_jax.nonsmooth.oracle import TracedRound
 
 BANDS = ((2e-5, 5e-5), (1.0, 8.0))
 
 
+def table_row(*cells):
+    return dict(zip(("work", "against", "ours", "theirs", "result", "target", "met"), cells, strict=True))
+
+
 def faster(work, against, ours, theirs, target, accurate=True):
-    ratio = theirs / ours if accurate else None
-    result = (
-        f"{ratio:.3g}× faster"
-        if accurate and ratio >= 1
-        else f"{1 / ratio:.3g}× slower"
-        if accurate
-        else "peer never reaches 1e-6"
-    )
-    met = "n/a" if ratio is None else "yes" if ratio >= target else "no"
-    return {
-        "work": work,
-        "against": against,
-        "ours": f"{ours:.3g} s",
-        "theirs": f"{theirs:.3g} s",
-        "result": result,
-        "target": f"{target}× faster",
-        "met": met,
-    }
+    ratio = theirs / ours
+    result = f"{ratio:.3g}× faster" if ratio >= 1 else f"{1 / ratio:.3g}× slower"
+    result, met = (result, "yes" if ratio >= target else "no") if accurate else ("peer never reaches 1e-6", "n/a")
+    return table_row(work, against, f"{ours:.3g} s", f"{theirs:.3g} s", result, f"{target}× faster", met)
 
 
 def at_most(work, against, ours, theirs, target, unit):
-    figures = {"ours": f"{ours:.3g} {unit}", "theirs": f"{theirs:.3g} {unit}", "result": f"{ours / theirs:.3g}×"}
-    return (
-        {"work": work, "against": against}
-        | figures
-        | {"target": f"≤ {target}×", "met": "yes" if ours <= target * theirs else "no"}
-    )
+    figures = f"{ours:.3g} {unit}", f"{theirs:.3g} {unit}", f"{ours / theirs:.3g}×"
+    return table_row(work, against, *figures, f"≤ {target}×", "yes" if ours <= target * theirs else "no")
 
 
 def agree(solution, value):
@@ -142,21 +132,14 @@ def batch(quick):
 
 def parallel(quick):
     count, data = 64 if quick else 4096, jax.device_put(regression(500, 100))
-    options = {"key": jax.random.key(0), "num_samples": count, "sigma": 1.0, "eta": 0.1}
-    center, query = jnp.zeros(100), jax.grad(l1_error)
-    together = jax.jit(
-        lambda data, key: msj.kernels.gaussian_field(l1_error, center, args=data, **options | {"key": key})(center)
-    )
-    in_turn = jax.jit(
-        full_precision(
-            lambda data, key: jax.lax.map(lambda x: query(x, *data), jax.random.normal(key, (count, 100))).mean(axis=0)
-        )
-    )
-    (mean, ours, _), (expected, theirs, _) = (
-        warm(lambda: together(data, options["key"])),
-        warm(lambda: in_turn(data, options["key"])),
-    )
-    np.testing.assert_allclose(mean, expected, atol=1e-12)
+    points = jax.random.normal(jax.random.key(0), (count, 100))
+    traced = trace(l1_error, *flatten_start(points[0], data), (), data, "fn")
+    as_a_round = jax.jit(lambda round_, points: round_.query(points))
+    in_turn = jax.jit(lambda data, points: jax.lax.map(lambda x: jax.value_and_grad(l1_error)(x, *data), points))
+    with jax.default_matmul_precision("highest"):
+        found, ours, _ = warm(lambda: as_a_round(TracedRound(traced, traced.batch_limit, None), points), 20)
+        expected, theirs, _ = warm(lambda: in_turn(data, points), 20)
+    chex.assert_trees_all_close(found, expected, atol=1e-12)
     yield faster(f"a round of {count:,} queries, d = 100", "one by one in a jitted loop", ours, theirs, 5)
 
 

@@ -23,9 +23,9 @@ def take_rows(data: PyTree, indices: Array) -> PyTree:
 
 
 def cache_block(data: PyTree) -> int:
-    """Rows in a block: about a core's cache on a CPU, and enough to fill an accelerator."""
+    """Rows in a block: a share of the shared cache on a CPU, and enough to fill an accelerator."""
     row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(data)) // num_rows(data)
-    block_bytes = 2**19 if jax.default_backend() == "cpu" else 2**28
+    block_bytes = 2**22 if jax.default_backend() == "cpu" else 2**28
     return max(64, block_bytes // max(row_bytes, 1))
 
 

@@ -80,7 +80,8 @@ def max_margin(X: Any, y: Any, **options: Any) -> Solution:
     the support vectors. Classes that overlap end in `NOT_SEPARABLE`. Options are those of `chebyshev_fit`.
 
     >>> svm = msj.max_margin([[0, 0], [0, 1], [4, 0], [5, 1]], ["no", "no", "yes", "yes"])
-    >>> float(svm.value.round(2)), float(svm.x[0][0].round(2))
+    >>> w, b = svm.x
+    >>> float(svm.value.round(2)), float(w[0].round(2))
     (-2.0, 1.0)
     """
     (points,) = in_one_precision(as_matrix(X, "X"))

@@ -29,8 +29,8 @@ def bsls_schedule(bands: Bands, steps: tuple[int, ...] | None = None, constants:
     Arguments are as for `BSLS`, but the bands are required. With `steps` the sizes are the paper's 1/Lᵢ.
 
     >>> schedule = msj.bsls_schedule([(0.01, 0.1), (0.5, 1)], steps=(2, 3))
-    >>> [round(float(schedule(count))) for count in range(8)]
-    [1, 1, 1, 10, 1, 1, 1, 10]
+    >>> print(*(round(float(schedule(count))) for count in range(8)))
+    1 1 1 10 1 1 1 10
     """
     check_choice("constants", constants, "tuned", "paper")
     steps = check_schedule(bands, steps)["steps"]
