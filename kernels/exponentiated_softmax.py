@@ -25,10 +25,11 @@ def exponentiated_softmax(
 
     It is computed from the difference of two softmaxes, and the exponent is capped at 30.
 
-    >>> x = jnp.ones(2)
-    >>> options = dict(center=x, temperature=0.5, regularization=1.0)
-    >>> float(msj.kernels.exponentiated_softmax(jnp.dot, x, jnp.eye(2), **options))
-    0.5
+    Examples:
+        >>> x = jnp.ones(2)
+        >>> options = dict(center=x, temperature=0.5, regularization=1.0)
+        >>> float(msj.kernels.exponentiated_softmax(jnp.dot, x, jnp.eye(2), **options))
+        0.5
     """
     losses, center_losses = (jax.vmap(loss, (None, 0))(point, data) for point in (x, center))
     peak = jnp.max(center_losses)
@@ -54,10 +55,11 @@ def exponentiated_softmax_gradient(
     `center_losses` holds all N losses at the centre. Only the indexed rows are read. `weights`
     replaces the mean by a weighted sum, for indices drawn in another way.
 
-    >>> x = jnp.ones(2)
-    >>> options = dict(center=x, center_losses=jnp.ones(2), temperature=0.5, regularization=1.0)
-    >>> msj.kernels.exponentiated_softmax_gradient(jnp.dot, x, jnp.eye(2), jnp.arange(2), **options).tolist()
-    [0.5, 0.5]
+    Examples:
+        >>> x = jnp.ones(2)
+        >>> options = dict(center=x, center_losses=jnp.ones(2), temperature=0.5, regularization=1.0)
+        >>> msj.kernels.exponentiated_softmax_gradient(jnp.dot, x, jnp.eye(2), jnp.arange(2), **options).tolist()
+        [0.5, 0.5]
     """
     rows = take_rows(jax.tree.map(jnp.asarray, data), indices)
     losses, pullback = jax.vjp(lambda point: jax.vmap(loss, (None, 0))(point, rows), x)

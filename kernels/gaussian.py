@@ -48,10 +48,11 @@ def gaussian_field(
 
     The `num_samples` queries are one vmapped batch. v is accurate within `eta·sigma/4` of `center`.
 
-    >>> options = dict(key=jax.random.key(0), num_samples=4096, sigma=0.1, eta=0.2)
-    >>> v = msj.kernels.gaussian_field(lambda x: jnp.abs(x).sum(), jnp.ones(2), **options)
-    >>> v(jnp.ones(2)).round(2).tolist()
-    [1.0, 1.0]
+    Examples:
+        >>> options = dict(key=jax.random.key(0), num_samples=4096, sigma=0.1, eta=0.2)
+        >>> v = msj.kernels.gaussian_field(lambda x: jnp.abs(x).sum(), jnp.ones(2), **options)
+        >>> v(jnp.ones(2)).round(2).tolist()
+        [1.0, 1.0]
     """
     flat, unravel = ravel_pytree(center)
     noise = jax.random.normal(key, (num_samples, flat.size), flat.dtype)

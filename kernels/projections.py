@@ -10,8 +10,9 @@ from .numerics import Scalar, full_precision, norm, positive_or, unit
 def project_ball(x: Array, center: Array, radius: Scalar) -> Array:
     """The point of the ball nearest to `x`. Leading axes of `x` are a batch.
 
-    >>> msj.kernels.project_ball(jnp.array([0.0, 4.0]), jnp.zeros(2), 1.0).tolist()
-    [0.0, 1.0]
+    Examples:
+        >>> msj.kernels.project_ball(jnp.array([0.0, 4.0]), jnp.zeros(2), 1.0).tolist()
+        [0.0, 1.0]
     """
     distance = norm(x - center)[..., None]
     return jnp.where(distance > radius, center + (x - center) * (radius / positive_or(distance)), x)
@@ -21,9 +22,10 @@ def project_ball(x: Array, center: Array, radius: Scalar) -> Array:
 def project_two_balls(x: Array, center_a: Array, radius_a: Scalar, center_b: Array, radius_b: Scalar) -> Array:
     """The point nearest to `x` in the intersection of two balls that meet.
 
-    >>> left, right = jnp.array([-3.0, 0.0]), jnp.array([3.0, 0.0])
-    >>> msj.kernels.project_two_balls(jnp.array([0.0, 9.0]), left, 5.0, right, 5.0).round(3).tolist()
-    [0.0, 4.0]
+    Examples:
+        >>> left, right = jnp.array([-3.0, 0.0]), jnp.array([3.0, 0.0])
+        >>> msj.kernels.project_two_balls(jnp.array([0.0, 9.0]), left, 5.0, right, 5.0).round(3).tolist()
+        [0.0, 4.0]
     """
     on_a, on_b = project_ball(x, center_a, radius_a), project_ball(x, center_b, radius_b)
     apart, axis = norm(center_b - center_a), unit(center_b - center_a)

@@ -27,9 +27,10 @@ def softmax_value_and_grad(
     Blocks of `block_size` rows are merged under a running maximum, so each row is read from memory
     once. Pass `block_size=N` for data that is sharded over devices.
 
-    >>> value, gradient = msj.kernels.softmax_value_and_grad(jnp.dot, jnp.ones(2), jnp.eye(2), 1.0)
-    >>> round(float(value), 3), gradient.tolist()
-    (1.693, [0.5, 0.5])
+    Examples:
+        >>> value, gradient = msj.kernels.softmax_value_and_grad(jnp.dot, jnp.ones(2), jnp.eye(2), 1.0)
+        >>> round(float(value), 3), gradient.tolist()
+        (1.693, [0.5, 0.5])
     """
     data = jax.tree.map(jnp.asarray, data)
     losses_of = jax.vmap(loss, (None, 0))

@@ -32,10 +32,11 @@ def convergence(
     With a `minimum` it shows value − minimum. Otherwise it shows the certified gaps if every result has
     them, and else the distance of each value above the lowest one found.
 
-    >>> from multiscale_jax import plots
-    >>> solution = msj.minimize(lambda x: jnp.cosh(x - 1), 0.0, history=True)
-    >>> plots.convergence({"Newton": solution}, minimum=1.0).get_xlabel()
-    'queries'
+    Examples:
+        >>> from multiscale_jax import plots
+        >>> solution = msj.minimize(lambda x: jnp.cosh(x - 1), 0.0, history=True)
+        >>> plots.convergence({"Newton": solution}, minimum=1.0).get_xlabel()
+        'queries'
     """
     check_choice("by", by, "queries", "rounds")
     histories = {}
@@ -59,9 +60,10 @@ def convergence(
 def spectrum(bands: Bands, eigenvalues: Any = None, *, ax: Any = None) -> Any:
     """Shade the bands on a logarithmic axis, under a histogram of `eigenvalues` if given. Returns the axes.
 
-    >>> from multiscale_jax import plots
-    >>> plots.spectrum([(1e-4, 2e-4), (1, 10)]).get_xscale()
-    'log'
+    Examples:
+        >>> from multiscale_jax import plots
+        >>> plots.spectrum([(1e-4, 2e-4), (1, 10)]).get_xscale()
+        'log'
     """
     bands, ax = check_bands(bands), _axes(ax)
     for index, (mu, top) in enumerate(bands):
@@ -77,9 +79,10 @@ def spectrum(bands: Bands, eigenvalues: Any = None, *, ax: Any = None) -> Any:
 def schedule(step_sizes: Any, count: int, *, ax: Any = None) -> Any:
     """Draw the first `count` sizes of an Optax schedule, such as `bsls_schedule`. Returns the axes.
 
-    >>> from multiscale_jax import plots
-    >>> plots.schedule(msj.bsls_schedule([(1e-4, 2e-4), (1, 10)]), 200).get_ylabel()
-    'step size'
+    Examples:
+        >>> from multiscale_jax import plots
+        >>> plots.schedule(msj.bsls_schedule([(1e-4, 2e-4), (1, 10)]), 200).get_ylabel()
+        'step size'
     """
     check_count("count", count, 10**6)
     ax = _axes(ax)

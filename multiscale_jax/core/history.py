@@ -17,9 +17,10 @@ class History:
 
     A long run is thinned evenly. Entries from `length` on repeat the last one, which is the result.
 
-    >>> history = msj.minimize(lambda x: jnp.cosh(x - 1), 0.0, history=True).history
-    >>> bool(history.value[0] > history.value[history.length - 1])
-    True
+    Examples:
+        >>> history = msj.minimize(lambda x: jnp.cosh(x - 1), 0.0, history=True).history
+        >>> bool(history.value[0] > history.value[history.length - 1])
+        True
     """
 
     value: Array

@@ -30,9 +30,10 @@ class Solution:
         weights: For `minimize_max` and the fits, the dual distribution over the losses.
         history: A `History` if one was asked for.
 
-    >>> solution = msj.minimize(lambda x: (x - 3) ** 2, 0.0)
-    >>> bool(solution.success), float(solution.x.round(3)), solution.message
-    (True, 3.0, 'The tolerance was met.')
+    Examples:
+        >>> solution = msj.minimize(lambda x: (x - 3) ** 2, 0.0)
+        >>> bool(solution.success), float(solution.x.round(3)), solution.message
+        (True, 3.0, 'The tolerance was met.')
     """
 
     x: PyTree

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 class Status(enum.IntEnum):
     """The values of `Solution.status`. Only `SUCCESS` means that the tolerance was met.
 
-    >>> msj.Status(int(msj.minimize(lambda x: -x, 0.0).status)).name
-    'UNBOUNDED'
+    Examples:
+        >>> msj.Status(int(msj.minimize(lambda x: -x, 0.0).status)).name
+        'UNBOUNDED'
     """
 
     RUNNING = -1

@@ -58,7 +58,8 @@ def _widest_intermediate(program: Any, inputs: list) -> int:
         if not any(varies):
             continue
         varying.update(equation.outvars)
-        for inner in (getattr(option, "jaxpr", option) for option in jax.tree.leaves(equation.params)):
+        for option in jax.tree.leaves(equation.params):
+            inner: Any = getattr(option, "jaxpr", option)
             if hasattr(inner, "eqns"):
                 is_call = len(inner.invars) == len(varies)
                 passed = list(itertools.compress(inner.invars, varies)) if is_call else inner.invars

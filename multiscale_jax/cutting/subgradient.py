@@ -15,9 +15,10 @@ from .envelope import Cuts
 class Subgradient(CertifiedMethod):
     """x ← Π(x − R·g/(‖g‖√k)), one subgradient a round. It needs about (LR/ε)² rounds.
 
-    >>> options = dict(method=msj.Subgradient(), radius=2.0, atol=0.01)
-    >>> bool(msj.minimize_nonsmooth(lambda x: jnp.abs(x - 0.7), 0.0, **options).success)
-    True
+    Examples:
+        >>> options = dict(method=msj.Subgradient(), radius=2.0, atol=0.01)
+        >>> bool(msj.minimize_nonsmooth(lambda x: jnp.abs(x - 0.7), 0.0, **options).success)
+        True
     """
 
     solves = ("minimize_max", "minimize_nonsmooth")

@@ -25,9 +25,10 @@ class BallAcceleration(CertifiedMethod):
             drops the bisection, uses minibatches, grows the ball, lowers the temperature as it goes,
             and stops on the certified gap.
 
-    >>> options = dict(method=msj.BallAcceleration(), radius=5.0, atol=0.01)
-    >>> bool(msj.minimize_max(lambda x, y: jnp.abs(x - y), 0.0, jnp.array([1.0, 3.0]), **options).success)
-    True
+    Examples:
+        >>> options = dict(method=msj.BallAcceleration(), radius=5.0, atol=0.01)
+        >>> bool(msj.minimize_max(lambda x, y: jnp.abs(x - y), 0.0, jnp.array([1.0, 3.0]), **options).success)
+        True
     """
 
     oracle: str = "katyusha"

@@ -88,10 +88,11 @@ def minimize_max(
             answer with room to spare, and reports it.
         mesh: Devices to split the rows over. Data that is already split needs this only inside `jit`.
 
-    >>> points = jnp.array([[0.0, 0.0], [4.0, 0.0], [2.0, 1.0]])
-    >>> solution = msj.minimize_max(lambda x, point: jnp.sum((x - point) ** 2), jnp.zeros(2), points)
-    >>> float(solution.value.round(2)), solution.weights.round(2).tolist()
-    (4.0, [0.5, 0.5, 0.0])
+    Examples:
+        >>> points = jnp.array([[0.0, 0.0], [4.0, 0.0], [2.0, 1.0]])
+        >>> solution = msj.minimize_max(lambda x, point: jnp.sum((x - point) ** 2), jnp.zeros(2), points)
+        >>> float(solution.value.round(2)), solution.weights.round(2).tolist()
+        (4.0, [0.5, 0.5, 0.0])
     """
     options: dict[str, Any] = {"radius": radius, "rtol": rtol, "atol": atol, "max_rounds": max_rounds, "key": key}
     return solve_max(loss, x0, data, args, method=method, mesh=mesh, history=history, progress=progress, **options)

@@ -31,9 +31,10 @@ class LinearizedAGD(CertifiedMethod):
     Each step minimizes maxᵢ fᵢ(y) + ∇fᵢ(y)·(x − y) + L_g‖x − y‖²/2 over all N losses, which holds their
     N × d Jacobian. L_g is found by backtracking.
 
-    >>> options = dict(method=msj.LinearizedAGD(), radius=5.0, atol=0.01)
-    >>> bool(msj.minimize_max(lambda x, y: (x - y) ** 2, 0.0, jnp.array([1.0, 3.0]), **options).success)
-    True
+    Examples:
+        >>> options = dict(method=msj.LinearizedAGD(), radius=5.0, atol=0.01)
+        >>> bool(msj.minimize_max(lambda x, y: (x - y) ** 2, 0.0, jnp.array([1.0, 3.0]), **options).success)
+        True
     """
 
     solves = ("minimize_max",)

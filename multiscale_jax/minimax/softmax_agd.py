@@ -51,9 +51,10 @@ class SoftmaxAGD(CertifiedMethod):
     Args:
         temperature: A fixed T; the paper takes ε/(2 log N). By default it falls with the certified gap.
 
-    >>> options = dict(method=msj.SoftmaxAGD(), radius=5.0, atol=0.01)
-    >>> bool(msj.minimize_max(lambda x, y: jnp.abs(x - y), 0.0, jnp.array([1.0, 3.0]), **options).success)
-    True
+    Examples:
+        >>> options = dict(method=msj.SoftmaxAGD(), radius=5.0, atol=0.01)
+        >>> bool(msj.minimize_max(lambda x, y: jnp.abs(x - y), 0.0, jnp.array([1.0, 3.0]), **options).success)
+        True
     """
 
     temperature: float | None = None

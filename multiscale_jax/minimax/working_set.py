@@ -92,9 +92,10 @@ class WorkingSet(Method):
     Args:
         size: Rows to add after each pass; by default 3d, and at least 256.
 
-    >>> loss = lambda x, point: jnp.abs(x - point)
-    >>> float(msj.minimize_max(loss, 0.0, jnp.array([1.0, 2.0, 5.0]), method=msj.WorkingSet()).x.round(2))
-    3.0
+    Examples:
+        >>> loss = lambda x, point: jnp.abs(x - point)
+        >>> float(msj.minimize_max(loss, 0.0, jnp.array([1.0, 2.0, 5.0]), method=msj.WorkingSet()).x.round(2))
+        3.0
     """
 
     size: int | None = None

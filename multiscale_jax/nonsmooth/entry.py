@@ -55,9 +55,10 @@ def minimize_nonsmooth(
             default it follows from the size of the objective's intermediate values.
         mesh: Devices to split each round over.
 
-    >>> solution = msj.minimize_nonsmooth(lambda x, y: jnp.abs(x - y).sum(), 0.0, (jnp.array([1.0, 2.0, 9.0]),))
-    >>> float(solution.x.round(1)), float(solution.value.round(1))
-    (2.0, 8.0)
+    Examples:
+        >>> solution = msj.minimize_nonsmooth(lambda x, y: jnp.abs(x - y).sum(), 0.0, (jnp.array([1.0, 2.0, 9.0]),))
+        >>> float(solution.x.round(1)), float(solution.value.round(1))
+        (2.0, 8.0)
     """
     method = ParallelBundle() if method is None else method
     check_method(method, "minimize_nonsmooth")

@@ -30,9 +30,10 @@ class HighlyParallel(CertifiedMethod):
         candidates: For `constants="paper"`, the line search's trials that share a round, each with its
             own batch. 1 is the paper's bisection.
 
-    >>> options = dict(method=msj.HighlyParallel(), radius=2.0, atol=0.01)
-    >>> bool(msj.minimize_nonsmooth(lambda x: jnp.abs(x - 0.7), 0.0, **options).success)
-    True
+    Examples:
+        >>> options = dict(method=msj.HighlyParallel(), radius=2.0, atol=0.01)
+        >>> bool(msj.minimize_nonsmooth(lambda x: jnp.abs(x - 0.7), 0.0, **options).success)
+        True
     """
 
     lipschitz: float | None = None

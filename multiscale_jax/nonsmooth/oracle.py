@@ -30,9 +30,10 @@ class BatchedOracle:
         fn: `fn(points, *args)` takes NumPy arrays shaped like `x0` with a leading axis of queries, and
             returns `(values, subgradients)` with that same axis.
 
-    >>> oracle = msj.BatchedOracle(lambda points: (np.abs(points - 2).sum(axis=1) + 1, np.sign(points - 2)))
-    >>> msj.minimize_nonsmooth(oracle, jnp.zeros(2)).x.round(2).tolist()
-    [2.0, 2.0]
+    Examples:
+        >>> oracle = msj.BatchedOracle(lambda points: (np.abs(points - 2).sum(axis=1) + 1, np.sign(points - 2)))
+        >>> msj.minimize_nonsmooth(oracle, jnp.zeros(2)).x.round(2).tolist()
+        [2.0, 2.0]
     """
 
     fn: Callable[..., tuple[Any, PyTree]]

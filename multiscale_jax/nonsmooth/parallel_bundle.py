@@ -38,9 +38,10 @@ class ParallelBundle(Method):
     Args:
         batch_size: Queries in a round.
 
-    >>> fn = lambda x: jnp.sum(jnp.abs(x - 2)) + 1
-    >>> msj.minimize_nonsmooth(fn, jnp.zeros(2), method=msj.ParallelBundle(batch_size=16)).x.round(2).tolist()
-    [2.0, 2.0]
+    Examples:
+        >>> fn = lambda x: jnp.sum(jnp.abs(x - 2)) + 1
+        >>> msj.minimize_nonsmooth(fn, jnp.zeros(2), method=msj.ParallelBundle(batch_size=16)).x.round(2).tolist()
+        [2.0, 2.0]
     """
 
     batch_size: int = 256

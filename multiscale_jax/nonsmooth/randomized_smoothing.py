@@ -35,9 +35,10 @@ class RandomizedSmoothing(CertifiedMethod):
         lipschitz: L; by default the steepest slope seen so far.
         batch_size: Queries in a round.
 
-    >>> options = dict(method=msj.RandomizedSmoothing(), radius=2.0, atol=0.01)
-    >>> bool(msj.minimize_nonsmooth(lambda x: jnp.abs(x - 0.7), 0.0, **options).success)
-    True
+    Examples:
+        >>> options = dict(method=msj.RandomizedSmoothing(), radius=2.0, atol=0.01)
+        >>> bool(msj.minimize_nonsmooth(lambda x: jnp.abs(x - 0.7), 0.0, **options).success)
+        True
     """
 
     lipschitz: float | None = None

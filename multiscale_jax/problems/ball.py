@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -48,9 +47,10 @@ def enclosing_ball(points: Any, **options: Any) -> Solution:
 
     The gap is global, and `weights` marks the points on the sphere. Options are those of `chebyshev_fit`.
 
-    >>> ball = msj.enclosing_ball([[0, 0], [4, 0], [2, 1]])
-    >>> float(ball.x[0].round(2)), float(ball.value.round(2))
-    (2.0, 2.0)
+    Examples:
+        >>> ball = msj.enclosing_ball([[0, 0], [4, 0], [2, 1]])
+        >>> float(ball.x[0].round(2)), float(ball.value.round(2))
+        (2.0, 2.0)
     """
     (points,) = in_one_precision(as_matrix(points, "points"))
     rtol, atol, block, rest = split_options(options, points)

@@ -158,9 +158,10 @@ def chebyshev_fit(A: Any, b: Any, *, radius: Scalar | None = None, **options: An
         **options: `method`, `rtol`, `atol`, `max_rounds`, `key`, `mesh`, `history` and `progress`, as
             for `minimize_max`.
 
-    >>> fit = msj.chebyshev_fit([[1, 0], [1, 1], [1, 2]], [0, 2, 2])
-    >>> fit.x.round(2).tolist(), float(fit.value.round(2))
-    ([0.5, 1.0], 0.5)
+    Examples:
+        >>> fit = msj.chebyshev_fit([[1, 0], [1, 1], [1, 2]], [0, 2, 2])
+        >>> fit.x.round(2).tolist(), float(fit.value.round(2))
+        ([0.5, 1.0], 0.5)
     """
     matrix = as_matrix(A, "A")
     matrix, b = in_one_precision(matrix, as_column(as_array(b, "b"), "b", len(matrix), "A"))

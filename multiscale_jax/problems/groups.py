@@ -54,9 +54,10 @@ def worst_group_fit(
         num_groups: Needed only when `groups` is traced. The labels must then be 0, ..., num_groups − 1.
         **options: Those of `minimize_max`.
 
-    >>> fit = msj.worst_group_fit(lambda x, y: (x - y) ** 2, 0.0, [0.0, 0.0, 0.0, 4.0], ["a", "a", "a", "b"])
-    >>> float(fit.x.round(2)), fit.weights.round(2).tolist()
-    (2.0, [0.5, 0.5])
+    Examples:
+        >>> fit = msj.worst_group_fit(lambda x, y: (x - y) ** 2, 0.0, [0.0, 0.0, 0.0, 4.0], ["a", "a", "a", "b"])
+        >>> float(fit.x.round(2)), fit.weights.round(2).tolist()
+        (2.0, [0.5, 0.5])
     """
     data = as_rows(data)
     rows = num_rows(data)

@@ -26,9 +26,10 @@ def zero_chain(
     The minimum is 0, at a point of norm 1, and a method must find the links in order. With a `key` the
     losses are permuted and the chain is rotated into `dimension` unknowns.
 
-    >>> loss, data = msj.problems.zero_chain(4, 10)
-    >>> float(jax.vmap(loss, (None, 0))(jnp.full(4, 0.5), data).max())
-    0.0
+    Examples:
+        >>> loss, data = msj.problems.zero_chain(4, 10)
+        >>> float(jax.vmap(loss, (None, 0))(jnp.full(4, 0.5), data).max())
+        0.0
     """
     check_count("num_losses", num_losses, 2**30)
     check_count("length", length, num_losses)

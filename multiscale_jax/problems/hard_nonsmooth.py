@@ -51,9 +51,10 @@ def nemirovski(
 
     It is 1-Lipschitz. With γ = 0 its minimum on the unit ball is −1/√depth.
 
-    >>> fn, args = msj.problems.nemirovski(4, 10)
-    >>> round(float(fn(-args[0].sum(axis=0) / 2, *args)), 3)
-    -0.5
+    Examples:
+        >>> fn, args = msj.problems.nemirovski(4, 10)
+        >>> round(float(fn(-args[0].sum(axis=0) / 2, *args)), 3)
+        -0.5
     """
     check_count("dimension", dimension, 2**30)
     check_count("depth", depth, dimension)
@@ -69,9 +70,10 @@ def shielded_nemirovski(
     It is 4-Lipschitz, with a minimum on the unit ball of at most −1/√depth. `constant` is the paper's C,
     whose value of 12 or more needs millions of dimensions.
 
-    >>> fn, args = msj.problems.shielded_nemirovski(16, 400)
-    >>> bool(fn(-args[0].sum(axis=0) / 4, *args) <= -0.25)
-    True
+    Examples:
+        >>> fn, args = msj.problems.shielded_nemirovski(16, 400)
+        >>> bool(fn(-args[0].sum(axis=0) / 4, *args) <= -0.25)
+        True
     """
     check_count("depth", depth, dimension - 1)
     check_number("constant", constant)

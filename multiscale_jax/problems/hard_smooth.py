@@ -21,9 +21,10 @@ def tridiagonal_instance(bands: Bands, size: int) -> tuple[Callable[..., Array],
     From x = 0 each query reveals one more coordinate. For k well below size/m, no gradient method gets
     ‖∇f‖ much under exp(−k·`optimal_rate(bands)`) in k queries.
 
-    >>> fn, args = msj.problems.tridiagonal_instance([(1, 2), (10, 20)], 4)
-    >>> jax.grad(fn)(jnp.zeros(4), *args).tolist()
-    [1.0, 0.0, 0.0, 0.0]
+    Examples:
+        >>> fn, args = msj.problems.tridiagonal_instance([(1, 2), (10, 20)], 4)
+        >>> jax.grad(fn)(jnp.zeros(4), *args).tolist()
+        [1.0, 0.0, 0.0, 0.0]
     """
     bands = check_bands(bands)
     check_count("size", size, 10_000, least=max(2, len(bands)))

@@ -79,10 +79,11 @@ def max_margin(X: Any, y: Any, **options: Any) -> Solution:
     `X @ w + b` is positive on the larger of the two labels in `y`. The gap is global, and `weights` marks
     the support vectors. Classes that overlap end in `NOT_SEPARABLE`. Options are those of `chebyshev_fit`.
 
-    >>> svm = msj.max_margin([[0, 0], [0, 1], [4, 0], [5, 1]], ["no", "no", "yes", "yes"])
-    >>> w, b = svm.x
-    >>> float(svm.value.round(2)), float(w[0].round(2))
-    (-2.0, 1.0)
+    Examples:
+        >>> svm = msj.max_margin([[0, 0], [0, 1], [4, 0], [5, 1]], ["no", "no", "yes", "yes"])
+        >>> w, b = svm.x
+        >>> float(svm.value.round(2)), float(w[0].round(2))
+        (-2.0, 1.0)
     """
     (points,) = in_one_precision(as_matrix(X, "X"))
     signs = _signs(y, len(points), points.dtype)

@@ -57,9 +57,10 @@ class BandSearch(Method):
         condition_product: The product of the bands' condition numbers. If every candidate fails, the
             search starts again with wider bands.
 
-    >>> fn = lambda x: jnp.sum(jnp.array([1e-4, 1.0]) * (x - 1) ** 2) / 2
-    >>> msj.minimize(fn, jnp.zeros(2), method=msj.BandSearch(mu=1e-4, lipschitz=1)).x.round(2).tolist()
-    [1.0, 1.0]
+    Examples:
+        >>> fn = lambda x: jnp.sum(jnp.array([1e-4, 1.0]) * (x - 1) ** 2) / 2
+        >>> msj.minimize(fn, jnp.zeros(2), method=msj.BandSearch(mu=1e-4, lipschitz=1)).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     num_bands: int = 2

@@ -45,10 +45,11 @@ def minimize(
         history: Whether to record a `History`.
         progress: Whether to show a progress bar.
 
-    >>> curvatures = jnp.array([1e-9, 1.0])
-    >>> solution = msj.minimize(lambda x, c: jnp.sum(c * (x - 2) ** 2), jnp.zeros(2), (curvatures,))
-    >>> solution.x.round(3).tolist()
-    [2.0, 2.0]
+    Examples:
+        >>> curvatures = jnp.array([1e-9, 1.0])
+        >>> solution = msj.minimize(lambda x, c: jnp.sum(c * (x - 2) ** 2), jnp.zeros(2), (curvatures,))
+        >>> solution.x.round(3).tolist()
+        [2.0, 2.0]
     """
     method = NewtonCG() if method is None else method
     check_method(method, "minimize")

@@ -65,10 +65,11 @@ def estimate_bands(
     queries. It uses Hessian-vector products alone, in O(d) memory. The number of bands depends on the
     data, so inside `jit` pass `bands=None` to the method.
 
-    >>> curvatures = jnp.array([1e-4, 2e-4, 1.0, 2.0, 3.0])
-    >>> slow, fast = msj.estimate_bands(lambda x: jnp.sum(curvatures * x**2) / 2, jnp.ones(5))
-    >>> slow[0] < 1e-4 < 2e-4 < slow[1] < fast[0] < 1 < 3 < fast[1]
-    True
+    Examples:
+        >>> curvatures = jnp.array([1e-4, 2e-4, 1.0, 2.0, 3.0])
+        >>> slow, fast = msj.estimate_bands(lambda x: jnp.sum(curvatures * x**2) / 2, jnp.ones(5))
+        >>> slow[0] < 1e-4 < 2e-4 < slow[1] < fast[0] < 1 < 3 < fast[1]
+        True
     """
     args = as_args(args)
     x, layout = flatten_start(x0, args)

@@ -63,8 +63,9 @@ class GD(_OneBand):
         bands: Pairs (μ, L), of which only the outermost edges are used. Estimated if `None`.
         steps: Take exactly this many steps.
 
-    >>> float(msj.minimize(jnp.square, 8.0, method=msj.GD([(1, 4)], steps=3)).x)
-    1.0
+    Examples:
+        >>> float(msj.minimize(jnp.square, 8.0, method=msj.GD([(1, 4)], steps=3)).x)
+        1.0
     """
 
     _proved = Scheme()
@@ -74,8 +75,9 @@ class GD(_OneBand):
 class AGD(_OneBand):
     """Nesterov's accelerated gradient descent for a strongly convex objective. Arguments are as for `GD`.
 
-    >>> bool(msj.minimize(lambda x: jnp.cosh(x - 1), 0.0, method=msj.AGD()).success)
-    True
+    Examples:
+        >>> bool(msj.minimize(lambda x: jnp.cosh(x - 1), 0.0, method=msj.AGD()).success)
+        True
     """
 
     _proved = Branching()
@@ -92,9 +94,10 @@ class BSLS(_ManyBands):
             iterate.
         constants: `"paper"`, or `"tuned"` for shorter levels that fall back to the paper's on failure.
 
-    >>> fn = lambda x: jnp.sum(jnp.array([1e-4, 1.0]) * (x - 1) ** 2) / 2
-    >>> msj.minimize(fn, jnp.zeros(2), method=msj.BSLS([(1e-4, 2e-4), (1, 2)])).x.round(2).tolist()
-    [1.0, 1.0]
+    Examples:
+        >>> fn = lambda x: jnp.sum(jnp.array([1e-4, 1.0]) * (x - 1) ** 2) / 2
+        >>> msj.minimize(fn, jnp.zeros(2), method=msj.BSLS([(1e-4, 2e-4), (1, 2)])).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     _proved = Scheme()
@@ -108,9 +111,10 @@ class AcBSLS(_ManyBands):
     With `constants="tuned"` it uses Chebyshev's momentum and does not branch. That has no proof
     beyond quadratics, so it falls back to the paper's recursion if progress is late.
 
-    >>> fn = lambda x: jnp.sum(jnp.array([1e-4, 1.0]) * (x - 1) ** 2) / 2
-    >>> msj.minimize(fn, jnp.zeros(2), method=msj.AcBSLS()).x.round(2).tolist()
-    [1.0, 1.0]
+    Examples:
+        >>> fn = lambda x: jnp.sum(jnp.array([1e-4, 1.0]) * (x - 1) ** 2) / 2
+        >>> msj.minimize(fn, jnp.zeros(2), method=msj.AcBSLS()).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     _proved = Branching()

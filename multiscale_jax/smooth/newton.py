@@ -231,9 +231,10 @@ class NewtonCG(Method):
         dense_limit: The most unknowns for which a d × d matrix may be formed. Above it memory is O(d),
             and slow conjugate gradients get a diagonal preconditioner. 0 never forms the matrix.
 
-    >>> solution = msj.minimize(lambda x: jnp.sum(x - jnp.log(x)), jnp.full(2, 9.0), method=msj.NewtonCG())
-    >>> solution.x.round(2).tolist()
-    [1.0, 1.0]
+    Examples:
+        >>> solution = msj.minimize(lambda x: jnp.sum(x - jnp.log(x)), jnp.full(2, 9.0), method=msj.NewtonCG())
+        >>> solution.x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     dense_limit: int = 4096

@@ -28,9 +28,10 @@ def bsls_schedule(bands: Bands, steps: tuple[int, ...] | None = None, constants:
 
     Arguments are as for `BSLS`, but the bands are required. With `steps` the sizes are the paper's 1/Lᵢ.
 
-    >>> schedule = msj.bsls_schedule([(0.01, 0.1), (0.5, 1)], steps=(2, 3))
-    >>> print(*(round(float(schedule(count))) for count in range(8)))
-    1 1 1 10 1 1 1 10
+    Examples:
+        >>> schedule = msj.bsls_schedule([(0.01, 0.1), (0.5, 1)], steps=(2, 3))
+        >>> print(*(round(float(schedule(count))) for count in range(8)))
+        1 1 1 10 1 1 1 10
     """
     check_choice("constants", constants, "tuned", "paper")
     steps = check_schedule(bands, steps)["steps"]
@@ -55,10 +56,11 @@ def bsls_schedule(bands: Bands, steps: tuple[int, ...] | None = None, constants:
 def bsls(bands: Bands, steps: tuple[int, ...] | None = None, constants: str = "tuned") -> optax.GradientTransformation:
     """`BSLS` as an Optax transformation that chains: it scales gradients by minus `bsls_schedule`.
 
-    >>> import optax
-    >>> optimizer = optax.chain(optax.clip(1.0), msj.bsls([(1, 2)], constants="paper"))
-    >>> float(optimizer.update(jnp.array(3.0), optimizer.init(jnp.array(0.0)))[0])
-    -0.5
+    Examples:
+        >>> import optax
+        >>> optimizer = optax.chain(optax.clip(1.0), msj.bsls([(1, 2)], constants="paper"))
+        >>> float(optimizer.update(jnp.array(3.0), optimizer.init(jnp.array(0.0)))[0])
+        -0.5
     """
     return optax.scale_by_learning_rate(bsls_schedule(bands, steps, constants))
 
@@ -80,9 +82,10 @@ class Optax(Method):
         optimizer: A `GradientTransformation`. It sees the user's pytree. The queries of Optax's own line
             searches, as in `optax.lbfgs`, are counted; one update may pass `max_rounds` by those.
 
-    >>> import optax
-    >>> bool(msj.minimize(lambda x: jnp.cosh(x - 1), 0.0, method=msj.Optax(optax.lbfgs())).success)
-    True
+    Examples:
+        >>> import optax
+        >>> bool(msj.minimize(lambda x: jnp.cosh(x - 1), 0.0, method=msj.Optax(optax.lbfgs())).success)
+        True
     """
 
     optimizer: optax.GradientTransformation

@@ -29,8 +29,9 @@ def optimal_rate(bands: Bands) -> float:
     In the worst case no gradient method gains more than a factor exp(−g) a query, so log(1e6)/g queries
     are the limit for six digits. A band of zero width costs one query in all, and nothing in the rate.
 
-    >>> round(msj.optimal_rate([(1e-4, 2e-4), (1, 10)]), 7)
-    0.0955342
+    Examples:
+        >>> round(msj.optimal_rate([(1e-4, 2e-4), (1, 10)]), 7)
+        0.0955342
     """
     wide = [band for band in check_bands(bands, most=math.inf) if band[0] < band[1]]
     if not wide:

@@ -69,11 +69,12 @@ class StochBSLS(Method):
         steps: Run exactly these lengths (T₁, ..., Tₘ), and return the last iterate.
         constants: `"paper"` for Tᵢ = 8⌈κᵢ log κ⌉, or `"tuned"` for lengths set by the neighbouring band.
 
-    >>> sample = lambda key: jnp.array([0.01, 1.0]) * jax.random.normal(key, (2,))
-    >>> method = msj.StochBSLS([(5e-5, 2e-4), (0.5, 2)])
-    >>> fn = lambda x, a: (a @ (x - 1)) ** 2 / 2
-    >>> msj.minimize_stochastic(fn, jnp.zeros(2), sample, method=method).x.round(2).tolist()
-    [1.0, 1.0]
+    Examples:
+        >>> sample = lambda key: jnp.array([0.01, 1.0]) * jax.random.normal(key, (2,))
+        >>> method = msj.StochBSLS([(5e-5, 2e-4), (0.5, 2)])
+        >>> fn = lambda x, a: (a @ (x - 1)) ** 2 / 2
+        >>> msj.minimize_stochastic(fn, jnp.zeros(2), sample, method=method).x.round(2).tolist()
+        [1.0, 1.0]
     """
 
     bands: Bands
@@ -215,10 +216,11 @@ def minimize_stochastic(
     Success means what it does for `minimize`, to three standard errors of the sampled gradient. `value`
     is the mean over the last minibatch, `queries` counts samples, and the options are those of `minimize`.
 
-    >>> fn = lambda x, noise: (x - 1 - noise) ** 2 / 2
-    >>> solution = msj.minimize_stochastic(fn, 0.0, jax.random.normal, method=msj.StochBSLS([(1, 2)]))
-    >>> msj.Status(int(solution.status)).name
-    'NOISE_FLOOR'
+    Examples:
+        >>> fn = lambda x, noise: (x - 1 - noise) ** 2 / 2
+        >>> solution = msj.minimize_stochastic(fn, 0.0, jax.random.normal, method=msj.StochBSLS([(1, 2)]))
+        >>> msj.Status(int(solution.status)).name
+        'NOISE_FLOOR'
     """
     check_method(method, "minimize_stochastic")
     if not callable(sample):
