@@ -44,14 +44,15 @@ def convergence(
         if solution.history is None or np.ndim(solution.value):
             raise ValueError(f"solutions[{name!r}] must be a single result, solved with history=True.")
         histories[name] = jax.device_get(solution.history)
-    gaps = minimum is None and all(
-        np.isfinite(history.gap[: history.length - 1]).any() for history in histories.values()
-    )
+    has_gaps = lambda history: np.isfinite(history.gap[: history.length - 1]).any()
+    gaps = minimum is None and all(map(has_gaps, histories.values()))
     lowest = min(np.nanmin(history.value) for history in histories.values()) if minimum is None else minimum
     ax = _axes(ax)
     for name, history in histories.items():
         errors = (history.gap if gaps else history.value - lowest)[: history.length]
-        ax.plot(getattr(history, by)[: history.length], np.where(errors > 0, errors, np.nan), label=name)
+        # An exact answer is drawn at the level of rounding, since a logarithmic axis has no zero.
+        floor = np.finfo(errors.dtype).eps * (abs(lowest) or abs(history.value[0]))
+        ax.plot(getattr(history, by)[: history.length], np.where(errors <= 0, floor, errors), label=name)
     ax.set(xscale="log", yscale="log", xlabel=by, ylabel="certified gap" if gaps else "value − minimum")
     ax.legend()
     return ax

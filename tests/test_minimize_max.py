@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from checks import assert_solved
 
 import multiscale_jax as msj
 from bench import references
@@ -34,17 +35,6 @@ def solve(name, design=DESIGN, y=Y, x0=0.0, *, scale=1.0, offset=0.0, dtype=np.f
     cast = lambda *arrays: tuple(jnp.asarray(array, dtype) for array in arrays)
     args = (jnp.int32(list(LOSSES).index(name)), *cast(scale, offset))
     return msj.minimize_max(loss, *cast(np.broadcast_to(x0, SIZE)), cast(design, y), args=args, **options)
-
-
-def assert_solved(solution, minimum, slack=0.0):
-    value, gap, rtol = (
-        float(solution.value),
-        float(solution.gap),
-        1e-6 if solution.value.dtype == np.float64 else 1e-3,
-    )
-    assert solution.success, solution
-    assert abs(value - minimum) <= rtol * abs(minimum) + slack
-    assert value - gap <= minimum + 1e-3 * rtol * abs(minimum)
 
 
 def cvxpy_losses(name, x):

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from checks import assert_solved
 
 import multiscale_jax as msj
 from bench import references
@@ -31,17 +32,6 @@ def objective(x, which, design, y, scale):
 def solve(name, design=DESIGN, y=Y, x0=0.0, *, scale=1.0, dtype=np.float64, **options):
     x0, *arrays = (jnp.asarray(array, dtype) for array in (np.broadcast_to(x0, 6), design, y, scale))
     return msj.minimize_nonsmooth(objective, x0, (jnp.int32(list(OBJECTIVES).index(name)), *arrays), **options)
-
-
-def assert_solved(solution, minimum, slack=0.0):
-    value, gap, rtol = (
-        float(solution.value),
-        float(solution.gap),
-        1e-6 if solution.value.dtype == np.float64 else 1e-3,
-    )
-    assert solution.success, solution
-    assert abs(value - minimum) <= rtol * abs(minimum) + slack
-    assert value - gap <= minimum + 1e-3 * rtol * abs(minimum)
 
 
 @pytest.mark.parametrize("name", list(OBJECTIVES)[:5])

@@ -35,9 +35,7 @@ def with_tangent(known: PyTree, inputs: PyTree, rule: Callable[[PyTree, PyTree, 
         moving = {at: dot for at, dot in enumerate(tangents[1]) if not isinstance(dot, SymbolicZero)}
 
         def push(fn: Callable[[PyTree], Array]) -> Array:
-            rebuild = lambda moved: jax.tree.unflatten(
-                structure, [moved.get(at, leaf) for at, leaf in enumerate(leaves)]
-            )
+            rebuild = lambda moved: structure.unflatten([moved.get(at, leaf) for at, leaf in enumerate(leaves)])
             return jax.jvp(lambda moved: fn(rebuild(moved)), ({at: leaves[at] for at in moving},), (moving,))[1]
 
         # Calling `attached` again is what gives higher derivatives.

@@ -32,7 +32,7 @@ class Solution:
 
     Examples:
         >>> solution = msj.minimize(lambda x: (x - 3) ** 2, 0.0)
-        >>> bool(solution.success), float(solution.x.round(3)), solution.message
+        >>> bool(solution.success), round(float(solution.x), 3), solution.message
         (True, 3.0, 'The tolerance was met.')
     """
 

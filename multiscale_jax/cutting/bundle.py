@@ -72,23 +72,24 @@ def start_bundle(x: Array, value: Array, reach: Array, length: Array, kept: int,
     planes, inf = Planes.empty(kept + fresh, x), value * 0 + jnp.inf
     proof = _Proof(Bound.none(x), Witness(planes.points, planes.rows, planes.values), inf)
     weights = jnp.full(kept, 1 / kept, x.dtype)
-    counters = jnp.int32(0), jnp.int32(2**20), jnp.array(True)
     return Bundle(
-        x,
-        value,
-        value,
-        Planes.empty(kept, x),
-        weights,
-        x,
-        inf,
-        0 * reach,
-        reach,
-        value,
-        reach,
-        length,
-        proof,
-        inf,
-        *counters,
+        x=x,
+        value=value,
+        lowest=value,
+        kept=Planes.empty(kept, x),
+        weights=weights,
+        trial=x,
+        predicted=inf,
+        damping=0 * reach,
+        reach=reach,
+        first_value=value,
+        first_reach=reach,
+        first_length=length,
+        proof=proof,
+        mark=inf,
+        idle=jnp.int32(0),
+        blocked=jnp.int32(2**20),
+        convex=jnp.array(True),
     )
 
 
@@ -203,9 +204,8 @@ def replan(
     noise = jnp.max(jnp.where(planes.valid, -errors - 4 * epsilon(errors) * magnitudes, 0), initial=0)
     height = jnp.where(jnp.any(planes.valid), bound.height, -jnp.inf)
     bound = bound._replace(height=height, magnitude=bound.magnitude + noise / epsilon(noise))
-    real_slope = jnp.sign(bound.slope) * jnp.maximum(
-        jnp.abs(bound.slope) - 4 * epsilon(noise) * bound.slope_magnitude, 0
-    )
+    slope_rounding = 4 * epsilon(noise) * bound.slope_magnitude
+    real_slope = bound.slope - jnp.clip(bound.slope, -slope_rounding, slope_rounding)
     tilt = jnp.minimum(norm(yardstick.slopes(real_slope)), norm(yardstick.slopes(bound.slope)))
     proof = _Proof(bound, Witness(planes.points, planes.rows, weights), tilt)
     stronger = sum(_doubt(problem, bundle, proof)) <= sum(_doubt(problem, bundle, bundle.proof))
@@ -266,10 +266,9 @@ def conclude(problem: Problem, bundle: Bundle, patience: int, queries: Array, ro
 
     stalled = (idle >= patience) | (near_floor & (idle >= patience // 2))
     fall = (bundle.first_value - bundle.value) * eps**1.5
-    escaped = (fall > bundle.first_reach + jnp.abs(bundle.first_value)) | (
-        norm(bundle.x) > jnp.finfo(gap.dtype).max ** 0.5
-    )
-    escaped |= bundle.value < -jnp.finfo(gap.dtype).max / 1e4
+    largest = jnp.finfo(gap.dtype).max
+    escaped = fall > bundle.first_reach + jnp.abs(bundle.first_value)
+    escaped |= (norm(bundle.x) > largest**0.5) | (bundle.value < -largest / 1e4)
     status = first_of(
         (~bundle.convex, Status.NOT_CONVEX),
         (escaped & (problem.radius is None), Status.UNBOUNDED),
@@ -280,6 +279,5 @@ def conclude(problem: Problem, bundle: Bundle, patience: int, queries: Array, ro
     )
     gap, error = select(bundle.convex, (gap, error), (jnp.inf, jnp.inf))
     figures = {"gap": gap, "radius": radius, "error": error, "tolerance": tolerance, "status": status}
-    return bundle._replace(mark=mark, idle=idle), report(
-        bundle.x, bundle.value, queries=queries, rounds=rounds, **figures
-    )
+    account = report(bundle.x, bundle.value, queries=queries, rounds=rounds, **figures)
+    return bundle._replace(mark=mark, idle=idle), account

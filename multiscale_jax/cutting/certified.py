@@ -103,13 +103,8 @@ class CertifiedMethod(Method):
         inner, probe = self.iterate(problem, state.inner, old)
         finite = jnp.isfinite(probe.value) & jnp.all(jnp.isfinite(probe.cuts.heights))
         x, value = select(jnp.isfinite(probe.value) & (probe.value < old.value), probe[:2], old[:2])
-        cuts = select(
-            finite,
-            probe.cuts,
-            jax.tree.map(jnp.zeros_like, probe.cuts)._replace(
-                heights=jnp.full_like(probe.cuts.heights, -jnp.finfo(x.dtype).max / 1e6)
-            ),
-        )
+        blank = jax.tree.map(jnp.zeros_like, probe.cuts)
+        cuts = select(finite, probe.cuts, blank._replace(heights=blank.heights - jnp.finfo(x.dtype).max / 1e6))
         context = old._replace(x=x, value=value, lipschitz=jnp.maximum(old.lipschitz, jnp.max(norm(cuts.slopes))))
         status = first_of((~finite, Status.NON_FINITE), (probe.ended, Status.SCHEDULE_ENDED), otherwise=Status.RUNNING)
         envelope = state.envelope.add(cuts, jnp.where(finite, probe.mass, 0))

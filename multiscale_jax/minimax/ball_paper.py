@@ -107,6 +107,5 @@ class PaperBall(NamedTuple):
         probe = softmax_probe(
             problem, losses.softmax(state.iterates.x, temperature), state.iterates.total - inner[0].iterates.total
         )
-        return (state, ledger.key), probe._replace(
-            queries=add(probe.queries, ledger.queries), rounds=ledger.rounds + 1, ended=stop
-        )
+        probe = probe._replace(queries=add(probe.queries, ledger.queries), rounds=ledger.rounds + 1, ended=stop)
+        return (state, ledger.key), probe

@@ -1,6 +1,7 @@
 """A round of queries: values and subgradients at many points at once."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -106,21 +107,14 @@ class HostRound(Round):
 
     def _call(self, points: Any, arrays: list) -> tuple[np.ndarray, np.ndarray]:
         points, count = np.array(points), len(points)
-        ends = np.cumsum([int(np.prod(shape)) for shape in self.layout.shapes])[:-1]
-        parts = [
-            part.reshape(count, *shape)
-            for part, shape in zip(np.split(points, ends, 1), self.layout.shapes, strict=True)
-        ]
-        args = join_arrays([np.asarray(array) for array in arrays], self.frame)
-        values, gradients = self.oracle.fn(join_arrays(parts, self.layout.frame), *args)
-        values = np.asarray(values, points.dtype)
-        gradients = [
-            np.asarray(leaf, points.dtype)
-            for leaf in (
-                jax.tree.leaves(gradients) if len(parts) > 1 or isinstance(gradients, dict | tuple) else [gradients]
-            )
-        ]
-        expected, found = ([(count,), *(part.shape for part in parts)], [values.shape, *(g.shape for g in gradients)])
+        shapes = [(count, *shape) for shape in self.layout.shapes]
+        parts = np.split(points, np.cumsum([math.prod(shape) for shape in self.layout.shapes])[:-1], axis=1)
+        batch = join_arrays(map(np.reshape, parts, shapes), self.layout.frame)
+        values, gradients = self.oracle.fn(batch, *join_arrays(map(np.asarray, arrays), self.frame))
+        is_tree = len(parts) > 1 or isinstance(gradients, dict | tuple)
+        leaves = jax.tree.leaves(gradients) if is_tree else [gradients]
+        values, *gradients = (np.asarray(part, points.dtype) for part in (values, *leaves))
+        expected, found = [(count,), *shapes], [values.shape, *(gradient.shape for gradient in gradients)]
         if found != expected:
             raise ValueError(f"fn must return values and subgradients of shapes {expected}, not {found}.")
         return values, np.concatenate([gradient.reshape(count, -1) for gradient in gradients], axis=1)

@@ -67,6 +67,5 @@ class TunedParallel(NamedTuple):
         iterates, guess, _ = loop(samples_still_serve, accelerate, (inner.iterates, inner.regularization, jnp.int32(0)))
         sigma = jnp.where(should_cool(samples.bias, context), 0.7, 1) * sigma
         mass = context.lipschitz / context.radius * inner.iterates.step_weight(inner.regularization)
-        return _State(iterates, guess, sigma, key), Probe(
-            samples.x, samples.value, samples.cuts, mass, tally(self.batch_size)
-        )
+        probe = Probe(samples.x, samples.value, samples.cuts, mass, tally(self.batch_size))
+        return _State(iterates, guess, sigma, key), probe

@@ -96,9 +96,8 @@ def centre_and_spread(points: Array, block: int) -> tuple[Array, Array]:
     def accumulate(sums: tuple[Array, Array], rows: Array, _: Array, fresh: Array) -> tuple[Array, Array]:
         # Offsets from the first row keep their digits when the data is far from the origin.
         offsets = rows - points[0]
-        return sums[0] + (fresh.astype(rows.dtype) / len(points)) @ offsets, jnp.maximum(
-            sums[1], jnp.abs(offsets).max(axis=0)
-        )
+        shares = fresh.astype(rows.dtype) / len(points)
+        return sums[0] + shares @ offsets, jnp.maximum(sums[1], jnp.abs(offsets).max(axis=0))
 
     shift, peaks = fold_rows(accumulate, (jnp.zeros_like(points[0]),) * 2, points, block)
     center, unit = points[0] + shift, positive_or(jnp.max(peaks))

@@ -141,9 +141,9 @@ class Supervisor(NamedTuple):
         state = select(failed & ~stalled, _restarted(state)._replace(caution=caution), state)
         status = first_of((~fits, Status.MAX_ROUNDS), (has_escaped(best), Status.UNBOUNDED), otherwise=Status.RUNNING)
         phase_next = first_of((looks_done | (failed & stalled), _CHECK), (failed, retry), otherwise=phase)
-        return state._replace(stalled=failed & stalled), report(
-            best.x, best.value, status=status, queries=tally(stride, queries), rounds=stride * rounds, phase=phase_next
-        )
+        counts: dict[str, Any] = {"queries": tally(stride, queries), "rounds": stride * rounds}
+        state = state._replace(stalled=failed & stalled)
+        return state, report(best.x, best.value, status=status, phase=phase_next, **counts)
 
     def check(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         best, levels = state.best, self.levels(state)
