@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from checks import assert_solved
 from sklearn.datasets import load_iris
 
 import multiscale_jax as msj
@@ -100,7 +99,7 @@ def test_max_margin_says_when_the_classes_overlap(points, dtype):
     assert solution.status == msj.Status.NOT_SEPARABLE and "not separable" in solution.message, solution
 
 
-@pytest.mark.parametrize("rare", [0.0, 1.0], ids=["sample", "rare column"])
+@pytest.mark.parametrize("rare", [False, True], ids=["sample", "rare column"])
 def test_a_tall_fit_is_right_whether_or_not_a_sample_of_rows_sees_every_column(rare):
     design, y = regression(140_000, 4)
     if rare:
@@ -108,7 +107,7 @@ def test_a_tall_fit_is_right_whether_or_not_a_sample_of_rows_sees_every_column(r
     fit = msj.chebyshev_fit(design, y)
     worst = np.argsort(np.abs(design @ np.asarray(fit.x) - y))[-500:]
     # The best fit to some of the rows is a lower bound, and the value reached is an upper one.
-    assert_solved(fit, references.chebyshev(design[worst], y[worst]))
+    assert_global(fit, references.chebyshev(design[worst], y[worst]))
 
 
 def test_missing_values_in_a_frame_are_named():

@@ -17,6 +17,7 @@ import pytest
 
 import multiscale_jax as msj
 from multiscale_jax.core import driver, inputs, tracing
+from multiscale_jax.core.control import when
 from multiscale_jax.core.history import CAPACITY
 
 X, A, B = np.zeros(3), np.ones((5, 3)), np.ones(5)
@@ -138,6 +139,18 @@ def test_data_is_an_argument_of_the_program_even_when_closed_over(monkeypatch):
     monkeypatch.setattr(driver, "_run_in_slices", spy)
     msj.minimize(lambda x: jnp.mean((large @ x - 1) ** 2), X, method=QUICK)
     assert "tensor<50000x3xf64>" in texts[0] and len(texts[0]) < large.size
+
+
+def test_seldom_needed_work_is_skipped_unless_a_member_of_the_batch_needs_it():
+    calls = []
+
+    def update(x):
+        jax.debug.callback(lambda: calls.append(None))
+        return x + 1
+
+    batched = jax.jit(jax.vmap(jax.vmap(lambda x: when(x > 5, update, x))))
+    assert batched(jnp.array([[1, 2]])).tolist() == [[1, 2]] and not calls
+    assert batched(jnp.array([[1, 7]])).tolist() == [[1, 8]] and calls
 
 
 def test_new_data_is_not_traced_again_and_fresh_objectives_do_not_pile_up():

@@ -23,6 +23,7 @@ def with_tangent(known: PyTree, inputs: PyTree, rule: Callable[[PyTree, PyTree, 
     `push(f)` is the tangent of `f(inputs)`. The rule returns a tangent for the first item of `known`;
     the other items are constants that it needs.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(inputs)
 
     @jax.custom_jvp
