@@ -72,17 +72,16 @@ def worst_error(x, design, y):
     return jnp.max(jnp.abs(design @ x - y))
 
 
-def three_kinds(x, mix, directions, target):
-    return (
-        mix[0] * jnp.mean(jnp.abs(x - target)) * x.size**0.5
-        + mix[1] * jnp.max(jnp.abs(x - target))
-        + mix[2] * jnp.max(directions @ x)
-    )
+def three_kinds(x, mix, directions, offsets, target):
+    distances = jnp.abs(x - target)
+    return mix @ jnp.stack([jnp.mean(distances) * x.size**0.5, jnp.max(distances), jnp.max(directions @ x - offsets)])
 
 
 def unit_benchmark(size, kind, dtype=np.float64):
     """1-Lipschitz objectives with their minimum over the unit ball: ℓ₁, ℓ∞ and Nemirovski's."""
-    target = np.random.default_rng(0).normal(size=size)
-    directions = msj.problems.nemirovski(size // 2, size)[1][0]
-    args = tuple(jnp.asarray(a, dtype) for a in (np.eye(3)[kind], directions, 0.8 * target / np.linalg.norm(target)))
-    return args, -((size // 2) ** -0.5) if kind == 2 else 0.0
+    target, count = np.random.default_rng(0).normal(size=size), size // 2
+    directions = msj.problems.nemirovski(count, size)[1][0]
+    offsets = 0.1 * count**-1.5 * np.arange(count)
+    parts = np.eye(3)[kind], directions, offsets, 0.8 * target / np.linalg.norm(target)
+    minimum = -offsets.mean() - (1 / count - offsets.var()) ** 0.5 if kind == 2 else 0.0
+    return tuple(jnp.asarray(part, dtype) for part in parts), minimum
