@@ -91,10 +91,11 @@ def max_margin(X: Any, y: Any, **options: Any) -> Solution:
     fixed = held_fixed(points)
     center, spread = centre_and_spread(fixed, block)
     start = jnp.zeros(center.size + 1, center.dtype)
-    bounds = {"radius": 1.5, "constrained": False, "rtol": 0.5 * rtol}
+    # If the classes overlap, w shrinks without end. Below eps² that is no longer progress.
+    bounds = {"radius": 1.5, "constrained": False, "rtol": 0.5 * rtol, "atol": epsilon(start) ** 2}
     # The margin is at least as accurate, relatively, as the inner value. `spread` bounds it.
     if atol is not None:
         bounds["rtol"] += jnp.nan_to_num(0.5 * atol / spread)
-    inner = solve_max(_penalized_score, start, (fixed, signs), (center, spread), atol=0.0, **bounds, **rest)
+    inner = solve_max(_penalized_score, start, (fixed, signs), (center, spread), **bounds, **rest)
     solution = _finish(inner, fixed, signs, center, spread, rtol, atol, block)
     return with_envelope(solution, points, (vars(solution)["x"][0], vars(solution)["weights"], signs), _lagrangian)

@@ -99,10 +99,7 @@ class Optax(Method):
 
     def init(self, problem: Problem) -> tuple[_State, Report]:
         point = evaluate(problem.objective, problem.x0)
-        # Python floats in the optimizer's state take the precision of x, as they would in its updates.
-        narrow = lambda leaf: leaf.astype(point.x.dtype) if leaf.weak_type and leaf.dtype == jnp.float64 else leaf
         inner = self.optimizer.init(_parameters(problem, point.x))
-        inner = jax.tree.map(lambda leaf: narrow(jnp.asarray(leaf)), inner)
         state = _State(point, point, inner, jnp.full_like(point.value, jnp.inf), jnp.int32(0), jnp.int32(0))
         return state, opening_report(point.x, point.value, point.finite)
 
@@ -111,12 +108,13 @@ class Optax(Method):
 
     def _update(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         old = state.point
-        flat = lambda tree: ravel(jax.tree.leaves(tree))
+        # With 64-bit types on, some optimizers widen their steps.
+        flat = lambda tree: ravel(jax.tree.leaves(tree)).astype(old.x.dtype)
         gradient = _parameters(problem, old.gradient)
         extras = {"value": old.value, "grad": gradient, "value_fn": lambda tree: problem.objective(flat(tree))}
         optimizer = optax.with_extra_args_support(self.optimizer)
         updates, inner = optimizer.update(gradient, state.inner, _parameters(problem, old.x), **extras)
-        moved = flat(updates).astype(old.x.dtype)
+        moved = flat(updates)
         searched = optax.tree_utils.tree_get(inner, "num_linesearch_steps", 0)
         # A line search keeps its last gradient, but a later link of a chain may have moved x again.
         point = evaluate(problem.objective, old.x + moved)
