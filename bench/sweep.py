@@ -111,6 +111,35 @@ def nonsmooth(rng, dtype):
     return judge_value(solution, minimum, dtype, 100 * unit)
 
 
+def exponential(x, row, columns, answer):
+    return jnp.exp(row[0] + row[1] @ (columns * x - answer))
+
+
+def largest_exponential(x, data, columns, answer):
+    return jnp.max(exponential(x, data, columns, answer))
+
+
+def planted_exponentials(rng, dtype, count):
+    """Their maximum is least, and 1, at the answer. At the start it is up to e²⁰⁰, or e⁴⁰ in float32."""
+    _, columns = scales(rng, dtype)
+    slopes, active = balanced(rng, count)
+    levels = np.where(np.arange(count) < active, 0, -np.abs(grid(rng, count)))
+    answer, offset = grid(rng, 2, SIZE)
+    offset *= rng.uniform(0, 200 if dtype == np.float64 else 40) / np.abs(slopes @ offset).max()
+    return jnp.asarray((answer + offset) / columns, dtype), cast(dtype, levels, slopes), cast(dtype, columns, answer)
+
+
+def steep_maximum(rng, dtype):
+    x0, data, args = planted_exponentials(rng, dtype, ROWS)
+    return judge_value(msj.minimize_max(exponential, x0, data, args=args), 1.0, dtype, 0)
+
+
+def steep_nonsmooth(rng, dtype):
+    x0, data, args = planted_exponentials(rng, dtype, 24)
+    solution = msj.minimize_nonsmooth(largest_exponential, x0, (data, *args), method=msj.ParallelBundle(64))
+    return judge_value(solution, 1.0, dtype, 0)
+
+
 def chebyshev(rng, dtype):
     unit, columns = scales(rng, dtype)
     design, active = balanced(rng, ROWS)
@@ -140,7 +169,10 @@ def margin(rng, dtype):
     return judge_value(msj.max_margin(*cast(dtype, unit * points @ mixing), labels), -unit * width, dtype, 0)
 
 
-FAMILIES = {family.__name__: family for family in (smooth, maximum, nonsmooth, chebyshev, ball, margin)}
+FAMILIES = {
+    family.__name__: family
+    for family in (smooth, maximum, steep_maximum, nonsmooth, steep_nonsmooth, chebyshev, ball, margin)
+}
 
 
 def run(name, dtype, count):

@@ -45,6 +45,7 @@ class _Proof(NamedTuple):
     bound: Bound
     witness: Witness
     tilt: Array  # the bound's slope against that of a typical plane, in the worst direction
+    size: Array  # of the objective when the bound was found
 
 
 class Bundle(NamedTuple):
@@ -70,7 +71,7 @@ class Bundle(NamedTuple):
 def start_bundle(x: Array, value: Array, reach: Array, length: Array, kept: int, fresh: int) -> Bundle:
     """`reach` and `length` are first guesses of how far the value and x must move."""
     planes, inf = Planes.empty(kept + fresh, x), value * 0 + jnp.inf
-    proof = _Proof(Bound.none(x), Witness(planes.points, planes.rows, planes.values), inf)
+    proof = _Proof(Bound.none(x), Witness(planes.points, planes.rows, planes.values), inf, jnp.abs(value))
     weights = jnp.full(kept, 1 / kept, x.dtype)
     return Bundle(
         x=x,
@@ -126,6 +127,8 @@ def offer(problem: Problem, bundle: Bundle, x: Array, value: Array, least_ratio:
     ).astype(value.dtype)
     # A reach far beyond the steps being taken would need many rounds to come down.
     limit = jnp.where(finite & (ratio > -100), jnp.inf, bundle.predicted / epsilon(value) ** 0.5 + tolerance)
+    # A value that is collapsing, as an exponential's does, takes the reach down with it.
+    limit = jnp.where(gain > 0.3 * jnp.abs(bundle.value), 100 * gain, limit)
     reach = jnp.clip(
         jnp.minimum(bundle.reach * factor, limit), tiny(value) / epsilon(value), jnp.finfo(value.dtype).max / 1e3
     )
@@ -171,6 +174,24 @@ def _doubt(problem: Problem, bundle: Bundle, proof: _Proof) -> tuple[Array, Arra
     )
 
 
+def _is_stale(bundle: Bundle) -> Array:
+    """Whether the value has collapsed since the proof. Its bound still holds, but its rounding is of another scale."""
+    return jnp.abs(bundle.value) < 0.1 * bundle.proof.size
+
+
+def _set_aside_explosions(bundle: Bundle, planes: Planes) -> tuple[Planes, Array]:
+    """The planes worth using, and those among them that show how steep the objective is near the centre.
+
+    A tangent from far up a steep wall would swamp the metric and the master problem's arithmetic.
+    """
+    kept, steepness, rise = len(bundle.weights), norm(planes.slopes), planes.values - bundle.value
+    active = planes.valid[:kept] & (bundle.weights > 0.1 / kept)
+    steep = steepness > 1e3 * positive_or(jnp.max(active * steepness[:kept]), jnp.inf)
+    current = jnp.concatenate([active, (planes.valid & ~(steep & (rise > jnp.abs(bundle.value))))[kept:]])
+    exploded = steep & (rise > 1e3 * (jnp.abs(bundle.value) + bundle.reach))
+    return planes._replace(valid=planes.valid & ~exploded), current
+
+
 def replan(
     problem: Problem,
     bundle: Bundle,
@@ -187,7 +208,7 @@ def replan(
     planes, kept = bundle.kept.join(fresh), len(bundle.weights)
     errors, magnitudes = planes.errors(bundle.x, bundle.value), planes.magnitudes(bundle.x)
     convex = ~contradicts_convexity(errors, planes, magnitudes, bundle.x, bundle.first_reach)
-    current = jnp.concatenate([bundle.weights > 0.1 / kept, fresh.valid]) & planes.valid
+    planes, current = _set_aside_explosions(bundle, planes)
     planes = planes.without_repeats(errors)
     metric = build_metric(planes, current, bundle.reach, bundle.first_reach, hessian, isotropic=problem.constrained)
     convex &= jnp.all(jnp.isfinite(metric.factor)) | (hessian is None)
@@ -207,7 +228,7 @@ def replan(
     slope_rounding = 4 * epsilon(noise) * bound.slope_magnitude
     real_slope = bound.slope - jnp.clip(bound.slope, -slope_rounding, slope_rounding)
     tilt = jnp.minimum(norm(yardstick.slopes(real_slope)), norm(yardstick.slopes(bound.slope)))
-    proof = _Proof(bound, Witness(planes.points, planes.rows, weights), tilt)
+    proof = _Proof(bound, Witness(planes.points, planes.rows, weights), tilt, jnp.abs(bundle.value))
     stronger = sum(_doubt(problem, bundle, proof)) <= sum(_doubt(problem, bundle, bundle.proof))
 
     held_back = bundle.reach * (step @ step)
@@ -229,7 +250,7 @@ def replan(
         trial=trial,
         predicted=predicted,
         damping=held_back / positive_or(predicted),
-        proof=select(stronger, proof, bundle.proof),
+        proof=select(stronger | _is_stale(bundle), proof, bundle.proof),
         convex=convex,
     )
     return bundle, metric, step
@@ -244,7 +265,9 @@ def challenge(bundle: Bundle, points: Array, values: Array) -> Bundle:
     return bundle._replace(convex=bundle.convex & ~jnp.any(bound.height + offsets @ bound.slope - values > allowed))
 
 
-def conclude(problem: Problem, bundle: Bundle, patience: int, queries: Array, rounds: int) -> tuple[Bundle, Report]:
+def conclude(
+    problem: Problem, bundle: Bundle, patience: int, queries: Array, rounds: Array | int
+) -> tuple[Bundle, Report]:
     """Report the round. The solve stalls after `patience` rounds that gain nothing."""
     eps, bound, radius = epsilon(bundle.value), bundle.proof.bound, _radius(problem, bundle)
     gap, beyond = _doubt(problem, bundle, bundle.proof)
@@ -258,11 +281,15 @@ def conclude(problem: Problem, bundle: Bundle, patience: int, queries: Array, ro
     travelled = bound.slope_magnitude @ jnp.abs(bundle.x - problem.x0) + bundle.first_reach
     floor = 32 * eps * (bound.magnitude + jnp.minimum(radius * norm(bound.slope_magnitude), 30 * travelled))
     near_floor = (gap <= 1e3 * bound.rounding(radius) + 30 * floor) | (bundle.predicted <= 100 * _rounding(bundle))
-    # Values know a curved minimum's slope only to √eps, and at a minimum of zero rtol leaves no room.
-    is_zero = jnp.abs(bundle.value) <= 100 * _rounding(bundle) + eps**1.5 * bundle.first_reach
-    floor = jnp.where(is_zero, floor + eps**0.5 * bundle.first_reach, floor)
+    # Values know a curved minimum's slope only to √eps, and at a minimum of zero rtol leaves no room. Only
+    # then does the scale at the start count: a value that is merely far below its first is not zero.
+    size = jnp.abs(bundle.value)
+    vanishing = size <= 100 * _rounding(bundle) + eps**0.5 * radius * norm(bound.slope_magnitude)
+    scale = jnp.where(vanishing, bundle.first_reach, 0)
+    floor = jnp.where(size <= 100 * _rounding(bundle) + eps**1.5 * scale, floor + eps**0.5 * scale, floor)
     settled = idle >= patience // 4
-    tolerance = problem.tolerance(jnp.abs(bundle.value), jnp.where(settled, floor, eps**2 * bundle.first_reach))
+    atol = first_of((_is_stale(bundle), 0), (settled, floor), otherwise=eps**2 * scale)
+    tolerance = problem.tolerance(size, atol)
 
     stalled = (idle >= patience) | (near_floor & (idle >= patience // 2))
     fall = (bundle.first_value - bundle.value) * eps**1.5

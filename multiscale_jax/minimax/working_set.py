@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.control import first_of, select, when
+from ..core.control import first_of, loop, select, when
 from ..core.counting import add
 from ..core.inputs import check_count
 from ..core.problem import Method, Problem, Report, method, opening_report
@@ -19,6 +19,7 @@ from ..kernels.numerics import PyTree, epsilon, generic_direction, norm, positiv
 from .losses import Losses, largest
 
 _PATIENCE = 12
+_MOST_RETREATS = 10
 _MASTER_ACCURACY = 1e-4
 # Numbers that the planes of a very wide problem may hold.
 _PLANE_BUDGET = 2**25
@@ -79,6 +80,29 @@ def _renew(losses: Losses, planes: Planes, x: Array) -> Planes:
     unexplained = jnp.abs(planes.slopes - slopes - bend) - 0.2 * jnp.abs(bend)
     smooth = jnp.sum(unexplained / columns, axis=1) <= 30 * epsilon(x) * x.size
     return jax.vmap(select)(smooth & planes.valid & here.valid, here, planes)
+
+
+class _Pass(NamedTuple):
+    point: Array
+    losses: Array
+    share: Array  # of the way from the centre to the trial
+    passes: Array
+    met_non_finite: Array
+
+
+def _pass_towards(losses: Losses, bundle: Bundle, trial: Array, most: Array) -> _Pass:
+    """A pass at `trial`, or nearer while the losses overflow or explode. Tangents from there would mislead."""
+    ceiling = bundle.value + 1e3 * (jnp.abs(bundle.value) + bundle.reach)
+
+    def attempt(old: _Pass) -> _Pass:
+        share = old.share / 4
+        point = jnp.where(share == 1, trial, bundle.x + share * (trial - bundle.x))
+        values = losses.values(point)
+        return _Pass(point, values, share, old.passes + 1, old.met_non_finite | jnp.isnan(largest(values)))
+
+    again = lambda now: (now.passes == 0) | (~(largest(now.losses) <= ceiling) & (now.passes < most))
+    blank = jnp.zeros(losses.count, trial.dtype)
+    return loop(again, attempt, _Pass(trial, blank, jnp.full_like(ceiling, 4), jnp.int32(0), jnp.array(False)))
 
 
 @method
@@ -148,14 +172,18 @@ class WorkingSet(Method):
         # A norm has no gradient at its kink. Step off it.
         nudged = bundle.x + 1e-3 * bundle.first_length * generic_direction(bundle.x)
         nudged = nudged if problem.radius is None else project_ball(nudged, problem.x0, problem.radius)
-        point = jnp.where(jnp.any(bundle.kept.valid), bundle.trial, nudged)
-        values = losses.values(point)
+        trial = jnp.where(jnp.any(bundle.kept.valid), bundle.trial, nudged)
+        most = jnp.minimum(budget - 1, _MOST_RETREATS)
+        point, values, share, passes, met_non_finite = _pass_towards(losses, bundle, trial, most)
+        blocked = jnp.where(met_non_finite, -1, bundle.blocked)
+        bundle = bundle._replace(predicted=share * bundle.predicted, reach=share**0.5 * bundle.reach, blocked=blocked)
         # A bad trial reveals the rows that were missing, so it shortens the step only if that keeps happening.
         bundle = offer(problem, bundle, point, largest(values), least_ratio=jnp.where(bundle.idle < 3, -30, 0))
         bundle = challenge(bundle, point[None], largest(values)[None])
-        queries = add(losses.queries(1), losses.queries(1, added + dense * kept), losses.queries(products, heaviest))
+        tangents = losses.queries(1, added + dense * kept)
+        queries = add(losses.queries(passes), tangents, losses.queries(products, heaviest))
         patience = _PATIENCE if dense else 4 * _PATIENCE
-        bundle, report = conclude(problem, bundle, patience, queries, rounds=2)
+        bundle, report = conclude(problem, bundle, patience, queries, rounds=1 + passes)
         return _State(bundle, point, _worst_rows(values, added)), report
 
     def dual(self, problem: Problem, state: _State) -> tuple[Array, Witness]:
