@@ -61,6 +61,7 @@ class Bundle(NamedTuple):
     first_value: Array
     first_reach: Array
     first_length: Array
+    smallness: Array  # |value| against the terms of the centre's own tangent; tiny only near a minimum of zero
     proof: _Proof
     mark: Array  # the gap when it last fell
     idle: Array
@@ -86,6 +87,7 @@ def start_bundle(x: Array, value: Array, reach: Array, length: Array, kept: int,
         first_value=value,
         first_reach=reach,
         first_length=length,
+        smallness=jnp.abs(jnp.sign(value)),
         proof=proof,
         mark=inf,
         idle=jnp.int32(0),
@@ -127,8 +129,6 @@ def offer(problem: Problem, bundle: Bundle, x: Array, value: Array, least_ratio:
     ).astype(value.dtype)
     # A reach far beyond the steps being taken would need many rounds to come down.
     limit = jnp.where(finite & (ratio > -100), jnp.inf, bundle.predicted / epsilon(value) ** 0.5 + tolerance)
-    # A value that is collapsing, as an exponential's does, takes the reach down with it.
-    limit = jnp.where(gain > 0.3 * jnp.abs(bundle.value), 100 * gain, limit)
     reach = jnp.clip(
         jnp.minimum(bundle.reach * factor, limit), tiny(value) / epsilon(value), jnp.finfo(value.dtype).max / 1e3
     )
@@ -174,22 +174,36 @@ def _doubt(problem: Problem, bundle: Bundle, proof: _Proof) -> tuple[Array, Arra
     )
 
 
-def _is_stale(bundle: Bundle) -> Array:
-    """Whether the value has collapsed since the proof. Its bound still holds, but its rounding is of another scale."""
-    return jnp.abs(bundle.value) < 0.1 * bundle.proof.size
+def _is_vanishing(bundle: Bundle) -> Array:
+    return bundle.smallness <= epsilon(bundle.value) ** 0.4
 
 
-def _set_aside_explosions(bundle: Bundle, planes: Planes) -> tuple[Planes, Array]:
-    """The planes worth using, and those among them that show how steep the objective is near the centre.
+def _has_collapsed(bundle: Bundle) -> Array:
+    """Whether the value has fallen to another scale since the proof, as an exponential's does."""
+    return (jnp.abs(bundle.value) < 0.1 * bundle.proof.size) & ~_is_vanishing(bundle)
+
+
+def _follow_scale(problem: Problem, bundle: Bundle, planes: Planes) -> tuple[Bundle, Planes, Array]:
+    """Suit the reach and the planes to the objective's size at the centre. Also marks the planes typical of it.
 
     A tangent from far up a steep wall would swamp the metric and the master problem's arithmetic.
     """
-    kept, steepness, rise = len(bundle.weights), norm(planes.slopes), planes.values - bundle.value
-    active = planes.valid[:kept] & (bundle.weights > 0.1 / kept)
-    steep = steepness > 1e3 * positive_or(jnp.max(active * steepness[:kept]), jnp.inf)
-    current = jnp.concatenate([active, (planes.valid & ~(steep & (rise > jnp.abs(bundle.value))))[kept:]])
-    exploded = steep & (rise > 1e3 * (jnp.abs(bundle.value) + bundle.reach))
-    return planes._replace(valid=planes.valid & ~exploded), current
+    kept, size, steepness = len(bundle.weights), jnp.abs(bundle.value), norm(planes.slopes)
+    at_centre = planes.valid & jnp.all(planes.points == bundle.x, axis=1)
+    top = jnp.argmax(jnp.where(at_centre, planes.values, -jnp.inf))
+    terms = size + jnp.abs(planes.slopes[top]) @ (jnp.abs(bundle.x) + jnp.abs(bundle.x - problem.x0))
+    known = at_centre[top] | (size == 0)
+    bundle = bundle._replace(smallness=jnp.where(known, size / positive_or(terms), bundle.smallness))
+    collapsed = _has_collapsed(bundle) & known
+    bundle = bundle._replace(reach=jnp.where(collapsed, jnp.minimum(bundle.reach, 10 * terms), bundle.reach))
+
+    active = planes.valid & jnp.pad(bundle.weights > 0.1 / kept, (0, len(steepness) - kept))
+    usual = jnp.where(collapsed, steepness[top], jnp.max(active * steepness))
+    rise = jnp.where(
+        (steepness > 1e3 * positive_or(usual, jnp.inf)) & ~_is_vanishing(bundle), planes.values - bundle.value, 0
+    )
+    typical = (active | (planes.valid & (jnp.arange(len(steepness)) >= kept))) & (rise <= size)
+    return bundle, planes._replace(valid=planes.valid & (rise <= 1e3 * (size + bundle.reach))), typical
 
 
 def replan(
@@ -208,7 +222,7 @@ def replan(
     planes, kept = bundle.kept.join(fresh), len(bundle.weights)
     errors, magnitudes = planes.errors(bundle.x, bundle.value), planes.magnitudes(bundle.x)
     convex = ~contradicts_convexity(errors, planes, magnitudes, bundle.x, bundle.first_reach)
-    planes, current = _set_aside_explosions(bundle, planes)
+    bundle, planes, current = _follow_scale(problem, bundle, planes)
     planes = planes.without_repeats(errors)
     metric = build_metric(planes, current, bundle.reach, bundle.first_reach, hessian, isotropic=problem.constrained)
     convex &= jnp.all(jnp.isfinite(metric.factor)) | (hessian is None)
@@ -250,7 +264,7 @@ def replan(
         trial=trial,
         predicted=predicted,
         damping=held_back / positive_or(predicted),
-        proof=select(stronger | _is_stale(bundle), proof, bundle.proof),
+        proof=select(stronger | _has_collapsed(bundle), proof, bundle.proof),
         convex=convex,
     )
     return bundle, metric, step
@@ -284,11 +298,12 @@ def conclude(
     # Values know a curved minimum's slope only to √eps, and at a minimum of zero rtol leaves no room. Only
     # then does the scale at the start count: a value that is merely far below its first is not zero.
     size = jnp.abs(bundle.value)
-    vanishing = size <= 100 * _rounding(bundle) + eps**0.5 * radius * norm(bound.slope_magnitude)
-    scale = jnp.where(vanishing, bundle.first_reach, 0)
-    floor = jnp.where(size <= 100 * _rounding(bundle) + eps**1.5 * scale, floor + eps**0.5 * scale, floor)
-    settled = idle >= patience // 4
-    atol = first_of((_is_stale(bundle), 0), (settled, floor), otherwise=eps**2 * scale)
+    is_zero = _is_vanishing(bundle) & (size <= 100 * _rounding(bundle) + eps**1.5 * bundle.first_reach)
+    atol = first_of(
+        (_has_collapsed(bundle), 0),
+        (idle >= patience // 4, floor + is_zero * eps**0.5 * bundle.first_reach),
+        otherwise=(bundle.smallness <= 100 * eps) * eps**2 * bundle.first_reach,
+    )
     tolerance = problem.tolerance(size, atol)
 
     stalled = (idle >= patience) | (near_floor & (idle >= patience // 2))
