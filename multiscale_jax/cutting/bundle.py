@@ -129,6 +129,8 @@ def offer(problem: Problem, bundle: Bundle, x: Array, value: Array, least_ratio:
     ).astype(value.dtype)
     # A reach far beyond the steps being taken would need many rounds to come down.
     limit = jnp.where(finite & (ratio > -100), jnp.inf, bundle.predicted / epsilon(value) ** 0.5 + tolerance)
+    # A value that is collapsing, as an exponential's does, takes the reach down with it.
+    limit = jnp.where((gain > 0.3 * jnp.abs(bundle.value)) & ~_is_vanishing(bundle), 100 * gain, limit)
     reach = jnp.clip(
         jnp.minimum(bundle.reach * factor, limit), tiny(value) / epsilon(value), jnp.finfo(value.dtype).max / 1e3
     )
@@ -191,11 +193,12 @@ def _follow_scale(problem: Problem, bundle: Bundle, planes: Planes) -> tuple[Bun
     kept, size, steepness = len(bundle.weights), jnp.abs(bundle.value), norm(planes.slopes)
     at_centre = planes.valid & jnp.all(planes.points == bundle.x, axis=1)
     top = jnp.argmax(jnp.where(at_centre, planes.values, -jnp.inf))
-    terms = size + jnp.abs(planes.slopes[top]) @ (jnp.abs(bundle.x) + jnp.abs(bundle.x - problem.x0))
+    terms = size + jnp.abs(planes.slopes[top]) @ (jnp.abs(bundle.x) + epsilon(size) ** 0.5 * jnp.abs(problem.x0))
     known = at_centre[top] | (size == 0)
     bundle = bundle._replace(smallness=jnp.where(known, size / positive_or(terms), bundle.smallness))
     collapsed = _has_collapsed(bundle) & known
-    bundle = bundle._replace(reach=jnp.where(collapsed, jnp.minimum(bundle.reach, 10 * terms), bundle.reach))
+    reach = jnp.minimum(bundle.reach, 10 * (terms + jnp.abs(planes.slopes[top]) @ jnp.abs(bundle.x - problem.x0)))
+    bundle = bundle._replace(reach=jnp.where(collapsed, reach, bundle.reach))
 
     active = planes.valid & jnp.pad(bundle.weights > 0.1 / kept, (0, len(steepness) - kept))
     usual = jnp.where(collapsed, steepness[top], jnp.max(active * steepness))
@@ -279,6 +282,25 @@ def challenge(bundle: Bundle, points: Array, values: Array) -> Bundle:
     return bundle._replace(convex=bundle.convex & ~jnp.any(bound.height + offsets @ bound.slope - values > allowed))
 
 
+def _default_atol(problem: Problem, bundle: Bundle, radius: Array, settled: Array) -> tuple[Array, Array]:
+    """The rounding of the bound, and the tolerance that it justifies. That waits until the gap has `settled`."""
+    eps, bound, size = epsilon(radius), bundle.proof.bound, jnp.abs(bundle.value)
+    # The ball's share is capped, since unequal columns or a distant start inflate it without limit.
+    travelled = bound.slope_magnitude @ jnp.abs(bundle.x - problem.x0) + bundle.first_reach
+    of_ball = 32 * eps * jnp.minimum(radius * norm(bound.slope_magnitude), 30 * travelled)
+    at_point = 32 * eps * bound.magnitude
+    # Values know a curved minimum's slope only to √eps, and at a minimum of zero rtol leaves no room. Only
+    # then does the scale at the start count: a value that is merely far below its first is not zero.
+    is_lost = bundle.smallness <= 100 * eps
+    is_zero = is_lost | (_is_vanishing(bundle) & (size <= 30 * _rounding(bundle)))
+    return at_point + of_ball, first_of(
+        (_has_collapsed(bundle), 0),
+        (settled & is_zero, at_point + of_ball + eps**0.5 * bundle.first_reach),
+        (settled, at_point + jnp.minimum(of_ball, 10 * default_rtol(size) * size)),
+        otherwise=is_lost * eps**2 * bundle.first_reach,
+    )
+
+
 def conclude(
     problem: Problem, bundle: Bundle, patience: int, queries: Array, rounds: Array | int
 ) -> tuple[Bundle, Report]:
@@ -290,21 +312,9 @@ def conclude(
     idle = jnp.where(fell, 0, bundle.idle + 1)
     mark = jnp.where(fell | (bundle.idle < 0), error, bundle.mark)
 
-    # The default atol is the rounding of the bound. It counts only once the gap has stopped falling, and
-    # its share from the ball is capped, since unequal columns inflate that share without limit.
-    travelled = bound.slope_magnitude @ jnp.abs(bundle.x - problem.x0) + bundle.first_reach
-    floor = 32 * eps * (bound.magnitude + jnp.minimum(radius * norm(bound.slope_magnitude), 30 * travelled))
+    floor, atol = _default_atol(problem, bundle, radius, settled=idle >= patience // 4)
+    tolerance = problem.tolerance(jnp.abs(bundle.value), atol)
     near_floor = (gap <= 1e3 * bound.rounding(radius) + 30 * floor) | (bundle.predicted <= 100 * _rounding(bundle))
-    # Values know a curved minimum's slope only to √eps, and at a minimum of zero rtol leaves no room. Only
-    # then does the scale at the start count: a value that is merely far below its first is not zero.
-    size = jnp.abs(bundle.value)
-    is_zero = _is_vanishing(bundle) & (size <= 100 * _rounding(bundle) + eps**1.5 * bundle.first_reach)
-    atol = first_of(
-        (_has_collapsed(bundle), 0),
-        (idle >= patience // 4, floor + is_zero * eps**0.5 * bundle.first_reach),
-        otherwise=(bundle.smallness <= 100 * eps) * eps**2 * bundle.first_reach,
-    )
-    tolerance = problem.tolerance(size, atol)
 
     stalled = (idle >= patience) | (near_floor & (idle >= patience // 2))
     fall = (bundle.first_value - bundle.value) * eps**1.5

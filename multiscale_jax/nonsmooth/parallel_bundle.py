@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.control import select
 from ..core.counting import tally
 from ..core.inputs import check_count
 from ..core.problem import Method, Problem, Report, method, opening_report
 from ..cutting.bundle import Bundle, Witness, challenge, conclude, offer, replan, start_bundle
 from ..cutting.metric import DENSE_LIMIT, Metric
+from ..cutting.planes import Planes
 from ..kernels import project_ball
 from ..kernels.numerics import norm, positive_or, unit
 from .oracle import check_round
@@ -92,12 +94,20 @@ class ParallelBundle(Method):
         )
         return points if problem.radius is None else project_ball(points, problem.x0, problem.radius)
 
+    def _with_scale(self, bundle: Bundle, fresh: Planes) -> Bundle:
+        """At a kink of value zero the slope may be rounding alone, so the first samples set the scale."""
+        rise = jnp.min(jnp.where(fresh.valid & ~self._on_the_line, fresh.values, jnp.inf))
+        needed = jnp.isinf(bundle.predicted) & (bundle.first_value == 0) & jnp.isfinite(rise) & (rise > bundle.reach)
+        return select(needed, bundle._replace(reach=rise, first_reach=rise), bundle)
+
     def step(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         key, draw = jax.random.split(state.key)
         fresh = problem.objective(self._points(problem, state, draw))
         values = jnp.where(fresh.valid & self._on_the_line, fresh.values, jnp.inf)
         best = jnp.argmin(values)
-        bundle = offer(problem, state.bundle, fresh.points[best], values[best], least_ratio=0.1)
+        bundle = offer(
+            problem, self._with_scale(state.bundle, fresh), fresh.points[best], values[best], least_ratio=0.1
+        )
         bundle = bundle._replace(blocked=jnp.where(jnp.all(fresh.valid | ~self._on_the_line), bundle.blocked, 0))
         wide = bundle.x.size > DENSE_LIMIT
         bundle, metric, step = replan(
