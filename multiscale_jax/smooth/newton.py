@@ -21,6 +21,7 @@ from .newton_dense import PROBES, confirm_distance, flat_slope, limit_length
 from .objective import Function, Point, distance_tolerance, evaluate, has_escaped, hessian_product
 
 _ALWAYS_DENSE = 128
+_FIRST_CG_LIMIT = 1000
 _PATIENCE = 5
 _SWEEPS, _SWEEP_PROBES = 10, 8
 
@@ -195,18 +196,18 @@ def _matrix_free_step(problem: Problem, state: _State, budget: Array, may_factor
     downward = cg.curves_downward | (verdict.status == Status.NOT_CONVEX)
     status = jnp.where(downward & _bears_out_concavity(search, stalled), Status.NOT_CONVEX, status)
     state = state._replace(point=point, progress=progress, forcing=forcing, mu=mu)
-    dense = (too_slow | in_doubt | cg.broke_down) & may_factor
-    if may_factor:
-        state = state._replace(progress=progress._replace(idle=jnp.where(dense, 0, progress.idle)))
-    else:
+    dense = ((too_slow & (state.cg_limit >= scale.size)) | in_doubt | cg.broke_down) & may_factor
+    state = state._replace(progress=progress._replace(idle=jnp.where(dense, 0, progress.idle)))
+    if not may_factor or scale.size > _FIRST_CG_LIMIT:
         rescaling = (too_slow | (verdict.status == Status.FLAT)) & jnp.isinf(verdict.distance)
-        rescaling &= used + _SWEEPS < budget
+        rescaling &= ~dense & (used + _SWEEPS < budget)
         scale = when(rescaling, lambda old: _equilibrate(hessian_product(fn, point.x), old, problem.key), scale)
         used, queries = used + _SWEEPS * rescaling, queries + _SWEEPS * _SWEEP_PROBES * rescaling
-        cg_limit = jnp.where(too_slow, 4 * jnp.minimum(state.cg_limit, 2**26), state.cg_limit)
+        longer = scale.size if may_factor else 4 * jnp.minimum(state.cg_limit, 2**26)
+        cg_limit = jnp.where(too_slow, longer, state.cg_limit)
         state = state._replace(scale=scale, mu=jnp.where(rescaling, jnp.inf, mu), cg_limit=cg_limit)
-        gives_up = stalled & ~too_slow
-        status = jnp.where((status == Status.RUNNING) & gives_up, verdict.status, status)
+    if not may_factor:
+        status = jnp.where((status == Status.RUNNING) & stalled & ~too_slow, verdict.status, status)
     status = jnp.where((status == Status.RUNNING) & (used + 2 > budget), Status.MAX_ROUNDS, status)
     return state, report(
         point.x,
@@ -225,11 +226,12 @@ class NewtonCG(Method):
     """Newton steps with a line search on slopes: the default of `minimize`. It needs no bands.
 
     Up to 128 unknowns each step factors the Hessian, taken as one batch of products. Above that it
-    runs conjugate gradients, and turns to the factorization only when they have cost as much.
+    runs conjugate gradients, and turns to the factorization only when they have cost as much. After
+    1,000 steps they first try a diagonal preconditioner.
 
     Args:
-        dense_limit: The most unknowns for which a d × d matrix may be formed. Above it memory is O(d),
-            and slow conjugate gradients get a diagonal preconditioner. 0 never forms the matrix.
+        dense_limit: The most unknowns for which a d × d matrix may be formed. Above it memory is O(d).
+            0 never forms the matrix.
 
     Examples:
         >>> solution = msj.minimize(lambda x: jnp.sum(x - jnp.log(x)), jnp.full(2, 9.0), method=msj.NewtonCG())
@@ -257,7 +259,7 @@ class NewtonCG(Method):
             scale=jnp.ones_like(point.x),
             forcing=jnp.full_like(inf, 0.1),
             mu=inf,
-            cg_limit=jnp.int32(size if may_factor else 1000),
+            cg_limit=jnp.int32(min(size, _FIRST_CG_LIMIT) if may_factor else _FIRST_CG_LIMIT),
         )
         return state, opening_report(point.x, point.value, point.finite)
 
