@@ -99,6 +99,18 @@ def test_columns_that_differ_by_1e16():
     assert_solved(solve("square", DESIGN * columns, DESIGN @ ANSWER), ANSWER / columns)
 
 
+def eighth_powers(x, design, y):
+    return jnp.sum((design @ x - y) ** 8)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_curvature_that_falls_off_within_the_tolerance_gives_no_false_success(seed, dtype):
+    rng = np.random.default_rng(seed)
+    design, answer = np.round(16 * rng.normal(size=(280, 140))) / 64, np.round(16 * rng.normal(size=140)) / 16
+    args = design.astype(dtype), (design @ answer).astype(dtype)
+    assert_solved(msj.minimize(eighth_powers, jnp.zeros(140, dtype), args), answer)
+
+
 def test_a_flat_bottom(dtype):
     assert_solved(solve("quartic", DESIGN, DESIGN @ ANSWER, dtype=dtype), ANSWER)
 

@@ -33,7 +33,8 @@ _MESSAGES = {
     Status.SCHEDULE_ENDED: "The fixed schedule ended, which does not show that the tolerance was met.",
     Status.MAX_ROUNDS: "The rounds ran out. Raise max_rounds, or solve again from this x.",
     Status.PRECISION_LIMIT: (
-        "Rounding stops progress at the limit of this precision. Use float64, rescale the variables or loosen rtol."
+        "Rounding stops progress at the limit of this precision. Use float64, rescale the variables or loosen rtol. "
+        "If x0 was far from x, solve again from x."
     ),
     Status.NON_FINITE: (
         "Met a non-finite value (NaN or infinity). Check the data for missing values, and that x0 and "

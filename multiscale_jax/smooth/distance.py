@@ -15,6 +15,8 @@ from .krylov import conjugate_gradients
 from .objective import Function, Point, evaluate, hessian_product
 from .spectrum import survey
 
+_ROOM = 30
+
 
 class Verdict(NamedTuple):
     distance: Array  # inf where none could be shown
@@ -72,15 +74,20 @@ def check_distance(
     bound = jnp.where(refine, refined, bound)
 
     def slopes_turn_upward(_: Array) -> Array:
-        slow, downhill = (unit(scales * spectrum.cg.solution), unit(scales * jnp.where(refine, cg.solution, -gradient)))
-        headings = jnp.stack([slow, -slow, slow / 2, -slow / 2, downhill])
+        slow, downhill = unit(scales * spectrum.cg.solution), unit(scales * jnp.where(refine, cg.solution, -gradient))
+        # At a barrier the Newton step is short, and only the gradient itself points the way out.
+        headings = jnp.stack([slow, -slow, downhill, unit(-point.gradient), slow / 2, -slow / 2])
         reach = jnp.minimum(tolerance, jnp.maximum(4 * bound, 1e3 * epsilon(bound) * norm(point.x)))
         reach = jnp.where(is_noise, tolerance, reach)
         probes = jax.vmap(lambda heading: evaluate(fn, point.x + reach * heading))(headings)
         rising = (jnp.sum(probes.gradient * headings, axis=1) > 0) | ~probes.finite | (norm(headings) == 0)
         # Half-way probes test for rounding, and can only do so where the bound is inside them.
-        rising = rising | (jnp.array([0, 0, 1, 1, 0], bool) & ~is_noise)
-        return jnp.all(rising) | (reach == 0)
+        rising = rising | ((jnp.arange(6) >= 4) & ~is_noise)
+        # Where the curvature falls off within the bound, as on a flat bottom, the bound needs room to spare.
+        bends = jnp.sum(jax.vmap(hessian)(headings[:3]) * headings[:3], axis=1)
+        gains = jnp.sum((probes.gradient - point.gradient) * headings, axis=1)[:3]
+        holds = jnp.all(gains >= 0.7 * reach * bends) | (_ROOM * bound <= tolerance)
+        return (jnp.all(rising) & holds) | (reach == 0)
 
     near = bound <= tolerance
     confirmed = when(near, slopes_turn_upward, jnp.array(False))
@@ -93,4 +100,4 @@ def check_distance(
         otherwise=Status.STALLED,
     ).astype(jnp.int32)
     distance = jnp.where(confirmed, bound, jnp.inf)
-    return Verdict(distance, mu, spectrum.smallest, spectrum.largest, status, steps + 5 * near, steps + near)
+    return Verdict(distance, mu, spectrum.smallest, spectrum.largest, status, steps + 9 * near, steps + near)

@@ -115,9 +115,12 @@ def _dense_step(problem: Problem, state: _State, budget: Array, phase: int) -> t
     slope_hidden = has_flat & ~sliding & (state.flat_slope > 0) & (state.flat_slope < 10 * slope.noise)
     faded = has_flat & ~sliding & (state.progress.creeping >= 12)
     generous = distance_tolerance(problem, point.x, stalled=True)
+    next_step = norm(curvature.solve(point.gradient))
+    # The step measures the distance only once it shrinks as Newton's should, or has reached rounding.
+    margin = jnp.where((next_step <= 0.05 * norm(newton)) | (progress.idle >= 2), 4, 100)
     worth_confirming = (
         (norm(newton) <= 100 * generous)
-        & (4 * norm(curvature.solve(point.gradient)) <= generous)
+        & (margin * next_step <= generous)
         & (jnp.all(jnp.isfinite(state.diagonal)) | (norm(start.gradient) == 0))
         & (curvature.resolved & curvature.convex & ~sliding & ~slope_hidden & ~faded)
     )
@@ -132,14 +135,15 @@ def _dense_step(problem: Problem, state: _State, budget: Array, phase: int) -> t
     status = first_of(
         (~curvature.convex & _bears_out_concavity(search, stalled), Status.NOT_CONVEX),
         (status != Status.RUNNING, status),
-        (slope_hidden | faded, Status.UNBOUNDED),
+        ((slope_hidden | faded) & (norm(newton) <= norm(start.x)), Status.UNBOUNDED),
         (used + 2 > budget, Status.MAX_ROUNDS),
         (stalled & ~curvature.resolved, Status.FLAT),
         (stalled & (sliding | (blocked & (search.length < 0.1))), Status.STALLED),
         (stalled, Status.PRECISION_LIMIT),
         otherwise=Status.RUNNING,
     )
-    state = state._replace(point=point, progress=progress, diagonal=curvature.diagonal, flat_slope=slope.size)
+    last_slope = jnp.where(slope_hidden, state.flat_slope, slope.size)
+    state = state._replace(point=point, progress=progress, diagonal=curvature.diagonal, flat_slope=last_slope)
     return state, report(
         point.x,
         point.value,
