@@ -193,7 +193,9 @@ def _follow_scale(problem: Problem, bundle: Bundle, planes: Planes) -> tuple[Bun
     kept, size, steepness = len(bundle.weights), jnp.abs(bundle.value), norm(planes.slopes)
     at_centre = planes.valid & jnp.all(planes.points == bundle.x, axis=1)
     top = jnp.argmax(jnp.where(at_centre, planes.values, -jnp.inf))
-    terms = size + jnp.abs(planes.slopes[top]) @ (jnp.abs(bundle.x) + epsilon(size) ** 0.5 * jnp.abs(problem.x0))
+    # A minimizer at the origin has no size of its own, so a little of the start's stands in.
+    extent = jnp.abs(bundle.x) + epsilon(size) ** 0.5 * (jnp.abs(problem.x0) + bundle.first_length)
+    terms = size + jnp.abs(planes.slopes[top]) @ extent
     known = at_centre[top] | (size == 0)
     bundle = bundle._replace(smallness=jnp.where(known, size / positive_or(terms), bundle.smallness))
     collapsed = _has_collapsed(bundle) & known
