@@ -84,4 +84,4 @@ def unit_benchmark(size, kind, dtype=np.float64):
     offsets = 0.1 * count**-1.5 * np.arange(count)
     parts = np.eye(3)[kind], directions, offsets, 0.8 * target / np.linalg.norm(target)
     minimum = -offsets.mean() - (1 / count - offsets.var()) ** 0.5 if kind == 2 else 0.0
-    return tuple(jnp.asarray(part, dtype) for part in parts), minimum
+    return tuple(jnp.asarray(part, dtype) for part in parts), float(minimum)
