@@ -70,3 +70,8 @@ def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is being transformed by `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def held_fixed(tree: PyTree) -> PyTree:
+    """`tree` as a constant for differentiation. Concrete arrays are returned as they are."""
+    return lax.stop_gradient(tree) if is_traced(tree) else tree

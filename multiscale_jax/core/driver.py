@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..kernels.numerics import PyTree
 from .compiling import quick_jit
-from .control import cast_like, first_of, is_traced, record
+from .control import cast_like, first_of, held_fixed, is_traced, record
 from .counting import add
 from .history import Recorder
 from .problem import MOST_ROUNDS, Method, Problem, Report
@@ -122,7 +122,7 @@ def solve(method: Method, problem: Problem, history: bool, progress: bool) -> tu
     The result does not depend on the problem as far as differentiation can see.
     """
     programs = _programs(method, bool(history), bool(progress), jax.tree.structure(problem))
-    problem = lax.stop_gradient(problem) if is_traced(problem) else problem
+    problem = held_fixed(problem)
     run = programs.start(problem)
     run = programs.complete(problem, run) if is_traced(run) else _run_in_slices(programs, problem, run)
     solution, flat, witness = programs.finish(problem, run)

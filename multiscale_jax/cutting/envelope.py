@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from ..kernels.numerics import norm, positive_or
 from .interior_point import Ball, solve_master
-from .planes import Bound
+from .planes import Bound, height_magnitudes
 
 _AVERAGE, _MIXTURE, _RESERVED = 0, 1, 2
 
@@ -24,9 +24,14 @@ class Cuts(NamedTuple):
     @staticmethod
     def through(points: Array, values: Array, slopes: Array, x0: Array, duals: Array | None = None) -> "Cuts":
         heights = values + jnp.sum(slopes * (x0 - points), axis=-1)
-        magnitudes = jnp.abs(values) + jnp.sum(jnp.abs(slopes) * (jnp.abs(points) + jnp.abs(x0 - points)), axis=-1)
+        magnitudes = height_magnitudes(points, values, slopes, x0)
         duals = jnp.zeros((*values.shape, 0), values.dtype) if duals is None else duals
         return Cuts(heights, slopes, magnitudes, duals)
+
+    @staticmethod
+    def single(point: Array, value: Array, slope: Array, x0: Array, dual: Array | None) -> "Cuts":
+        """One plane, as a batch of one."""
+        return jax.tree.map(lambda part: part[None], Cuts.through(point, value, slope, x0, dual))
 
     def mixed(self, weights: Array) -> "Cuts":
         return jax.tree.map(lambda part: jnp.tensordot(weights, part, 1), self)

@@ -49,10 +49,12 @@ class Planes(NamedTuple):
         return self._replace(valid=self.valid.at[order[1:]].min(~repeat))
 
     def magnitudes(self, x: Array) -> Array:
-        """The size of the terms behind each plane's height at `x`, which sets its rounding."""
-        return jnp.abs(self.values) + jnp.sum(
-            jnp.abs(self.slopes) * (jnp.abs(self.points) + jnp.abs(x - self.points)), axis=1
-        )
+        return height_magnitudes(self.points, self.values, self.slopes, x)
+
+
+def height_magnitudes(points: Array, values: Array, slopes: Array, x: Array) -> Array:
+    """The size of the terms behind each tangent's height at `x`, which sets its rounding."""
+    return jnp.abs(values) + jnp.sum(jnp.abs(slopes) * (jnp.abs(points) + jnp.abs(x - points)), axis=-1)
 
 
 class Bound(NamedTuple):

@@ -1,6 +1,5 @@
 """The subgradient method: the baseline of both `minimize_max` and `minimize_nonsmooth`."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -31,7 +30,7 @@ class Subgradient(CertifiedMethod):
     ) -> tuple[tuple[Array, Array], Probe]:
         x, count = inner
         value, slope, dual = problem.objective.subgradient(x)
-        cuts = jax.tree.map(lambda part: part[None], Cuts.through(x, value, slope, problem.x0, dual))
+        cuts = Cuts.single(x, value, slope, problem.x0, dual)
         moved = project_ball(x - context.radius / jnp.sqrt(count) * unit(slope), problem.x0, context.radius)
         mass = context.lipschitz / positive_or(norm(slope), context.lipschitz) / jnp.sqrt(count)
         return (moved, count + 1), Probe(x, value, cuts, mass, problem.objective.queries(1))

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -67,8 +66,8 @@ class LinearizedAGD(CertifiedMethod):
         ahead = project_ball(x + (momentum - 1).clip(0) / (momentum + 2) * (x - inner.x), problem.x0, context.radius)
         longer = jnp.minimum(2 * length, 10 * context.radius * (context.lipschitz * context.radius / context.gap))
         state = select(held, _State(x, ahead, momentum, longer), inner._replace(length=length / 4))
-        cuts = Cuts.through(
+        cuts = Cuts.single(
             y, top - unit * (weights @ (model[1] * planes.valid)), weights @ planes.slopes, problem.x0, weights
         )
         mass = held * (momentum + 1) * length / context.radius
-        return state, Probe(x, value, jax.tree.map(lambda part: part[None], cuts), mass, losses.queries(2), rounds=2)
+        return state, Probe(x, value, cuts, mass, losses.queries(2), rounds=2)

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -28,8 +27,8 @@ def first_temperature(problem: Problem, context: Context) -> Array:
 
 def softmax_probe(problem: Problem, found: Softmax, mass: Array) -> Probe:
     """One pass as a candidate point and a cutting plane."""
-    cuts = Cuts.through(found.x, found.height, found.gradient, problem.x0, found.weights)
-    return Probe(found.x, found.value, jax.tree.map(lambda part: part[None], cuts), mass, problem.objective.queries(1))
+    cuts = Cuts.single(found.x, found.height, found.gradient, problem.x0, found.weights)
+    return Probe(found.x, found.value, cuts, mass, problem.objective.queries(1))
 
 
 class _State(NamedTuple):

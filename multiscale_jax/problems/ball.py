@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.compiling import quick_jit
+from ..core.control import held_fixed
 from ..core.derivatives import with_envelope
 from ..core.solution import Solution
 from ..kernels.blocks import map_rows
 from ..kernels.numerics import epsilon, full_precision, norm, positive_or
 from ..minimax.entry import solve_max
 from ..minimax.losses import largest
-from .fitting import as_matrix, centre_and_spread, held_fixed, in_one_precision, restate, split_options
+from .fitting import as_matrix, centre_and_spread, in_one_precision, restate, split_options
 
 
 def _squared_distance(z: Array, point: Array, center: Array, spread: Array) -> Array:

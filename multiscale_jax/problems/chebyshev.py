@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.compiling import quick_jit
-from ..core.control import when
+from ..core.control import held_fixed, when
 from ..core.derivatives import with_envelope
 from ..core.inputs import as_array
 from ..core.solution import Solution, replace
@@ -16,7 +16,8 @@ from ..cutting.metric import DENSE_LIMIT
 from ..kernels.blocks import fold_rows
 from ..kernels.numerics import Scalar, epsilon, full_precision, positive_or
 from ..minimax.entry import solve_max
-from .fitting import as_column, as_matrix, held_fixed, in_one_precision, restate, split_options
+from ..minimax.losses import largest
+from .fitting import as_column, as_matrix, in_one_precision, restate, split_options
 
 _SAMPLE = 8192
 
@@ -122,8 +123,7 @@ def _rounding(peaks: Array, x: Array, b: Array) -> Array:
 @quick_jit
 def _finish(inner: Solution, whitened: _Whitened, matrix: Array, b: Array, rtol: Array, atol: Any) -> Solution:
     x = whitened.start + _apply(whitened.basis, inner.x)
-    residuals = jnp.abs(matrix @ x - b)
-    value = jnp.where(jnp.all(jnp.isfinite(residuals)), jnp.max(residuals), jnp.nan)
+    value = largest(jnp.abs(matrix @ x - b))
     rounding = jnp.maximum(_rounding(whitened.peaks, x, b), _rounding(whitened.peaks, whitened.start, b))
     gap = inner.gap + jnp.maximum(value - inner.value, 0) + rounding
     gap = jnp.minimum(jnp.where(whitened.rank_is_clear, gap, jnp.inf), value)  # no residual is below zero

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.compiling import quick_jit
-from ..core.control import first_of, is_traced
+from ..core.control import first_of
 from ..core.inputs import as_array, check_number
 from ..core.problem import default_rtol
 from ..core.sharding import find_mesh
@@ -43,10 +43,6 @@ def as_column(column: Any, name: str, rows: int, other: str) -> Any:
 def in_one_precision(*arrays: Array) -> list[Array]:
     dtype = working_dtype(arrays)
     return [array if array.dtype == dtype and not array.weak_type else array.astype(dtype) for array in arrays]
-
-
-def held_fixed(tree: PyTree) -> PyTree:
-    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 def split_options(options: dict[str, Any], table: Array) -> tuple[Any, Any, int, dict[str, Any]]:

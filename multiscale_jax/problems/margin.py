@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from ..core.compiling import quick_jit
-from ..core.control import is_traced
+from ..core.control import held_fixed, is_traced
 from ..core.derivatives import with_envelope
 from ..core.solution import Solution, replace
 from ..core.status import Status
 from ..kernels.blocks import fold_rows, map_rows
 from ..kernels.numerics import epsilon, full_precision, norm, unit
 from ..minimax.entry import solve_max
-from .fitting import as_column, as_matrix, centre_and_spread, held_fixed, in_one_precision, restate, split_options
+from .fitting import as_column, as_matrix, centre_and_spread, in_one_precision, restate, split_options
 from .labels import encode_labels
 
 
