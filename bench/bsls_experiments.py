@@ -11,10 +11,10 @@ import numpy as np
 
 import multiscale_jax as msj
 from bench.problems import TWO_BANDS, multiscale
+from multiscale_jax.evidence.krylov import conjugate_gradients
 from multiscale_jax.kernels import agd_query_point, agd_step
 from multiscale_jax.kernels.numerics import full_precision
-from multiscale_jax.smooth import recursions
-from multiscale_jax.smooth.krylov import conjugate_gradients
+from multiscale_jax.papers.multiscale import recursions
 
 
 def error_form(x, matrix, answer):

@@ -14,8 +14,8 @@ import multiscale_jax as msj
 from bench import tables
 from bench.problems import absolute_residual, regression
 from bench.timing import warm
-from multiscale_jax.acceleration.ball_loop import BallParameters, BallState, ball_step
-from multiscale_jax.minimax.ball_tuned import ROUNDS
+from multiscale_jax.papers.acceleration.ball_loop import BallParameters, BallState, ball_step
+from multiscale_jax.papers.ball.ball_tuned import ROUNDS
 
 # With Table 1's exponent of 1/ε, and the most rounds to allow.
 METHODS = {

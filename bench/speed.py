@@ -19,10 +19,10 @@ import multiscale_jax as msj
 from bench import peers
 from bench.problems import absolute_residual, l1_error, multiscale, regression, relative_error, separable
 from bench.timing import machine, once, warm
-from multiscale_jax.core.tracing import trace
 from multiscale_jax.core.variables import flatten_start
+from multiscale_jax.cutting.oracle import TracedRound
 from multiscale_jax.kernels.numerics import full_precision
-from multiscale_jax.nonsmooth.oracle import TracedRound
+from multiscale_jax.reading.tracing import trace
 
 BANDS = ((2e-5, 5e-5), (1.0, 8.0))
 

@@ -5,9 +5,10 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .numerics import PyTree
+from .numerics import PyTree, namespace
 
 Carry = TypeVar("Carry")
 
@@ -19,7 +20,8 @@ def num_rows(data: PyTree) -> int:
 
 def take_rows(data: PyTree, indices: Array) -> PyTree:
     """The rows at `indices`, which must be in range."""
-    return jax.tree.map(lambda leaf: leaf.at[indices].get(mode="promise_in_bounds"), data)
+    take = lambda leaf: jnp.asarray(leaf).at[indices].get(mode="promise_in_bounds")
+    return jax.tree.map(lambda leaf: leaf[indices] if namespace(leaf, indices) is np else take(leaf), data)
 
 
 def cache_block(data: PyTree) -> int:
@@ -35,6 +37,11 @@ def fold_rows(update: Callable[[Carry, PyTree, Array, Array], Carry], carry: Car
     The last block overlaps the one before; `fresh` marks the rows that no earlier block held.
     """
     total = num_rows(data)
+    if namespace(*jax.tree.leaves((carry, data))) is np:
+        for start in range(0, total, block):
+            rows = jax.tree.map(lambda leaf, start=start: leaf[start : start + block], data)
+            carry = update(carry, rows, start, np.ones(num_rows(rows), bool))  # type: ignore[arg-type]
+        return carry
     if block >= total:
         return update(carry, data, jnp.zeros((), int), jnp.ones(total, bool))
 

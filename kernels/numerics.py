@@ -30,27 +30,43 @@ def full_precision(fn: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of `arrays` is JAX's, else NumPy. Code written against it runs compiled or on the host."""
+    for array in arrays:
+        if type(array) is not np.ndarray and not isinstance(array, np.generic | float | int):
+            return jnp
+    return np
+
+
+@functools.cache
+def _limits(dtype: Any) -> tuple[float, float, float]:
+    info = jnp.finfo(dtype)
+    return float(info.eps), float(info.tiny), float(info.max)
+
+
 def epsilon(like: Any) -> float:
     """The rounding unit of an array's dtype."""
-    return float(jnp.finfo(like.dtype).eps)
+    return _limits(like.dtype)[0]
 
 
 def tiny(like: Any) -> float:
     """The smallest normal number of an array's dtype."""
-    return float(jnp.finfo(like.dtype).tiny)
+    return _limits(like.dtype)[1]
+
+
+def huge(like: Any) -> float:
+    """The largest finite number of an array's dtype."""
+    return _limits(like.dtype)[2]
 
 
 def positive_or(value: Array, fallback: Scalar = 1.0) -> Array:
     """`value` where it is positive, else `fallback`: a divisor that is never zero."""
-    return jnp.where(value > 0, value, fallback)
+    return namespace(value, fallback).where(value > 0, value, fallback)
 
 
 @functools.partial(jax.jit, static_argnames="axis", inline=True)
-def norm(x: Array, axis: int = -1) -> Array:
-    """Euclidean norm whose squares neither overflow nor underflow.
-
-    It sums at three scales in one reduction (Blue's method), which compiles to a single kernel.
-    """
+def _norm_in_one_kernel(x: Array, axis: int) -> Array:
+    """Blue's method: it sums at three scales in one reduction."""
     reach = jnp.finfo(x.dtype).maxexp * 5 // 8
     down, up, zero = 2.0**-reach, 2.0**reach, jnp.zeros((), x.dtype)
     # The minimum stops XLA from squaring the constant first, which would overflow.
@@ -61,17 +77,41 @@ def norm(x: Array, axis: int = -1) -> Array:
     return jnp.where(jnp.isfinite(plain) & (plain > tiny(x) / epsilon(x)), jnp.sqrt(plain), extreme)
 
 
+def norm(x: Any, axis: int = -1) -> Array:
+    """Euclidean norm whose squares neither overflow nor underflow."""
+    if namespace(x) is jnp:
+        return _norm_in_one_kernel(x, axis)
+    eps, least, most = _limits(x.dtype)
+    squares = np.vecdot(x, x, axis=axis)
+    if least / eps < squares < most if x.ndim == 1 else ((least / eps < squares) & (squares < most)).all():
+        return np.sqrt(squares)
+    peak = np.abs(x).max(axis=axis, keepdims=True, initial=0)
+    scaled = x / np.where((peak > 0) & (peak < np.inf), peak, 1)
+    return np.sqrt(np.vecdot(scaled, scaled, axis=axis)) * peak.squeeze(axis)
+
+
 def unit(x: Array) -> Array:
     """`x` scaled to length one along its last axis; zero stays zero."""
     return x / positive_or(norm(x))[..., None]
 
 
+def finite_or(x: Array, fallback: Scalar = 0.0) -> Array:
+    xp = namespace(x, fallback)
+    return xp.where(xp.isfinite(x), x, fallback)
+
+
 def all_finite(value: Array, gradient: Array) -> Array:
     """Whether each value and its gradient are finite."""
-    return jnp.isfinite(value) & jnp.all(jnp.isfinite(gradient), axis=-1)
+    xp = namespace(value, gradient)
+    return xp.isfinite(value) & xp.isfinite(gradient).all(axis=-1)
 
 
-def generic_direction(like: Array) -> np.ndarray:
+@functools.lru_cache(maxsize=8)
+def _generic(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    direction = np.random.default_rng(0).normal(size=shape)
+    return (direction / np.linalg.norm(direction)).astype(dtype)
+
+
+def generic_direction(like: Array) -> Any:
     """A fixed unit vector with no structure that data is likely to share."""
-    direction = np.random.default_rng(0).normal(size=like.shape)
-    return (direction / np.linalg.norm(direction)).astype(like.dtype)
+    return _generic(like.shape, like.dtype)

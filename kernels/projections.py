@@ -3,7 +3,15 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .numerics import Scalar, full_precision, norm, positive_or, unit
+from .numerics import Scalar, full_precision, namespace, norm, positive_or, unit
+
+
+def into_ball(x: Array, center: Array, radius: Scalar) -> Array:
+    """`project_ball` for either kind of array."""
+    distance = norm(x - center)[..., None]
+    return namespace(distance, radius).where(
+        distance > radius, center + (x - center) * (radius / positive_or(distance)), x
+    )
 
 
 @full_precision
@@ -14,8 +22,7 @@ def project_ball(x: Array, center: Array, radius: Scalar) -> Array:
         >>> msj.kernels.project_ball(jnp.array([0.0, 4.0]), jnp.zeros(2), 1.0).tolist()
         [0.0, 1.0]
     """
-    distance = norm(x - center)[..., None]
-    return jnp.where(distance > radius, center + (x - center) * (radius / positive_or(distance)), x)
+    return into_ball(jnp.asarray(x), center, radius)
 
 
 @full_precision
@@ -28,7 +35,8 @@ def project_two_balls(x: Array, center_a: Array, radius_a: Scalar, center_b: Arr
         [0.0, 4.0]
     """
     on_a, on_b = project_ball(x, center_a, radius_a), project_ball(x, center_b, radius_b)
-    apart, axis = norm(center_b - center_a), unit(center_b - center_a)
+    between = jnp.asarray(center_b) - center_a
+    apart, axis = norm(between), unit(between)
     # When neither projection serves, the answer is on the circle where the spheres cross.
     along = (apart + (radius_a - radius_b) * (radius_a + radius_b) / positive_or(apart)) / 2
     along = jnp.clip(along, -radius_a, radius_a)
@@ -41,12 +49,14 @@ def project_two_balls(x: Array, center_a: Array, radius_a: Scalar, center_b: Arr
 
 def project_simplex(scores: Array) -> Array:
     """The probability vector nearest to `scores`, by Michelot's iteration, which needs no sort."""
-    scores = scores - jnp.max(scores)
+    xp, scores = namespace(scores), scores - scores.max()
 
     def raise_cutoff(cutoffs: tuple[Array, Array]) -> tuple[Array, Array]:
         above = scores > cutoffs[1]
-        return cutoffs[1], (jnp.sum(jnp.where(above, scores, 0)) - 1) / jnp.sum(above).astype(scores.dtype)
+        return cutoffs[1], (xp.where(above, scores, 0).sum() - 1) / above.sum().astype(scores.dtype)
 
-    one = jnp.ones((), scores.dtype)
-    _, cutoff = lax.while_loop(lambda cutoffs: cutoffs[1] > cutoffs[0], raise_cutoff, (-2 * one, -one))
-    return jnp.maximum(scores - cutoff, 0)
+    rising, one = (lambda cutoffs: cutoffs[1] > cutoffs[0]), xp.ones((), scores.dtype)
+    cutoffs = (-2 * one, -one) if xp is not jnp else lax.while_loop(rising, raise_cutoff, (-2 * one, -one))
+    while xp is not jnp and rising(cutoffs):
+        cutoffs = raise_cutoff(cutoffs)
+    return xp.maximum(scores - cutoffs[1], 0)

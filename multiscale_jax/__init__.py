@@ -4,29 +4,30 @@ from . import kernels, problems
 from .core.history import History
 from .core.solution import Solution
 from .core.status import Status
-from .cutting.subgradient import Subgradient
-from .minimax.ball_acceleration import BallAcceleration
-from .minimax.entry import minimize_max
-from .minimax.linearized_agd import LinearizedAGD
-from .minimax.softmax_agd import SoftmaxAGD
-from .minimax.working_set import WorkingSet
-from .nonsmooth.entry import minimize_nonsmooth
-from .nonsmooth.highly_parallel import HighlyParallel
-from .nonsmooth.oracle import BatchedOracle
-from .nonsmooth.parallel_bundle import ParallelBundle
-from .nonsmooth.randomized_smoothing import RandomizedSmoothing
-from .problems.ball import enclosing_ball
-from .problems.chebyshev import chebyshev_fit
-from .problems.groups import worst_group_fit
-from .problems.margin import max_margin
-from .smooth.band_search import BandSearch
-from .smooth.entry import minimize
-from .smooth.estimation import estimate_bands
-from .smooth.gradient_methods import AGD, BSLS, GD, AcBSLS
-from .smooth.newton import NewtonCG
-from .smooth.optax_bridge import Optax, bsls, bsls_schedule
-from .smooth.rate import optimal_rate
-from .smooth.stochastic import StochBSLS, minimize_stochastic
+from .cutting.oracle import BatchedOracle
+from .cutting.parallel_bundle import ParallelBundle
+from .cutting.working_set import WorkingSet
+from .fits.ball import enclosing_ball
+from .fits.chebyshev import chebyshev_fit
+from .fits.groups import worst_group_fit
+from .fits.margin import max_margin
+from .newton.method import NewtonCG
+from .papers.ball.ball_acceleration import BallAcceleration
+from .papers.ball.linearized_agd import LinearizedAGD
+from .papers.ball.softmax_agd import SoftmaxAGD
+from .papers.multiscale.band_search import BandSearch
+from .papers.multiscale.estimation import estimate_bands
+from .papers.multiscale.gradient_methods import AGD, BSLS, GD, AcBSLS
+from .papers.multiscale.optax_bridge import Optax, bsls, bsls_schedule
+from .papers.multiscale.rate import optimal_rate
+from .papers.multiscale.stochastic import StochBSLS
+from .papers.parallel.highly_parallel import HighlyParallel
+from .papers.parallel.randomized_smoothing import RandomizedSmoothing
+from .papers.subgradient import Subgradient
+from .solvers.maximum import minimize_max
+from .solvers.nonsmooth import minimize_nonsmooth
+from .solvers.smooth import minimize
+from .solvers.stochastic import minimize_stochastic
 
 __all__ = [
     "AGD",

@@ -9,7 +9,7 @@ import numpy as np
 
 from .core.inputs import check_choice, check_count
 from .core.solution import Solution
-from .smooth.bands import Bands, check_bands
+from .papers.multiscale.bands import Bands, check_bands
 
 __all__ = ["convergence", "schedule", "spectrum"]
 

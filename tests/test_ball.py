@@ -12,9 +12,9 @@ import scipy.special
 import multiscale_jax as msj
 from bench import references
 from bench.problems import absolute_residual, regression
-from multiscale_jax.acceleration.ball_loop import BallParameters, BallState, ball_step
 from multiscale_jax.kernels.numerics import full_precision
-from multiscale_jax.minimax.ball_oracles import BallProblem, draw_rows, epoch_sgd, katyusha
+from multiscale_jax.papers.acceleration.ball_loop import BallParameters, BallState, ball_step
+from multiscale_jax.papers.ball.ball_oracles import BallProblem, draw_rows, epoch_sgd, katyusha
 
 METHODS = [
     msj.BallAcceleration("sgd"),

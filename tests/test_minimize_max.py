@@ -10,7 +10,7 @@ from checks import assert_solved
 import multiscale_jax as msj
 from bench import references
 from bench.problems import absolute_residual, regression
-from multiscale_jax.minimax.entry import solve_max
+from multiscale_jax.solvers.maximum import solve_max
 
 LOSSES = {
     "absolute": lambda x, a, y: jnp.abs(a @ x - y),

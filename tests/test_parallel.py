@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 import multiscale_jax as msj
 from bench.problems import three_kinds, unit_benchmark
-from multiscale_jax.acceleration.framework import framework_step
-from multiscale_jax.acceleration.monteiro_svaiter import Iterates
-from multiscale_jax.acceleration.proximal_oracles import proximal_point, taylor_descent
 from multiscale_jax.kernels.numerics import full_precision
-from multiscale_jax.nonsmooth.field_step import Omega, field_step
-from multiscale_jax.problems.hard_nonsmooth import wall
+from multiscale_jax.papers.acceleration.framework import framework_step
+from multiscale_jax.papers.acceleration.monteiro_svaiter import Iterates
+from multiscale_jax.papers.acceleration.proximal_oracles import proximal_point, taylor_descent
+from multiscale_jax.papers.parallel.field_step import Omega, field_step
+from multiscale_jax.papers.parallel.hard import wall
 
 
 def test_algorithm_2_meets_theorem_24_on_the_true_smoothed_gradient():

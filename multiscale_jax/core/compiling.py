@@ -1,28 +1,67 @@
-"""`jax.jit` for programs that are hundreds of tiny kernels, as a solver is."""
+"""What gets compiled: a query of the user's function, or a whole solve."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from .control import is_traced
+from ..kernels.numerics import PyTree
+from .control import is_staging, is_traced, on_host
 
-# The CPU's older emitters compile these a third faster. Turning LLVM's optimizer off would save more, but
-# then two kernels may round one expression differently, and the derivative of a maximum comes out wrong.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+F = TypeVar("F", bound=Callable[..., Any])
+KEPT_QUERIES = 256
+# The CPU's older emitters compile small kernels a third faster, and one module faster than many.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+
+
+def _outermost_jit(fn: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
+    has_options = jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
+    return jax.jit(fn, compiler_options=_OPTIONS if has_options else None, **jit_options)
 
 
 def quick_jit(fn: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
-    """A jitted `fn` of positional arguments."""
-    plain = jax.jit(fn, **jit_options)
-    if jax.__version_info__ >= (0, 11):
-        return plain
-    quick = jax.jit(fn, compiler_options=_OPTIONS, **jit_options)
+    """A jitted `fn` of positional arguments. Only an outermost jit may set the compiler's options."""
+    plain, quick = jax.jit(fn, **jit_options), functools.cache(lambda: _outermost_jit(fn, **jit_options))
+    return lambda *args: (plain if is_traced(args) or is_staging() else quick())(*args)
+
+
+def to_host(tree: PyTree) -> PyTree:
+    """`tree` as NumPy arrays and scalars. On the CPU nothing is copied."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
+
+
+@functools.lru_cache(maxsize=KEPT_QUERIES)
+def _compiled(fn: Callable[..., Any], _structure: Any, options: tuple) -> Callable[..., Any]:
+    # One jit for each kind of objective: dropping it from this cache frees what was compiled for it.
+    return _outermost_jit(functools.partial(fn, **dict(options)))
+
+
+def query(fn: F) -> F:
+    """Mark `fn(objective, *arrays, **fixed)` as a question to the objective.
+
+    Asked with NumPy arrays it runs as a compiled program of its own, and answers in NumPy arrays. Asked with
+    JAX's, it is part of whatever is being traced.
+    """
+
+    @functools.wraps(fn)
+    def ask(objective: Any, *arrays: Any, **fixed: Any) -> Any:
+        if not on_host(arrays):
+            return fn(objective, *arrays, **fixed)
+        return to_host(_compiled(fn, jax.tree.structure(objective), tuple(fixed.items()))(objective, *arrays))
+
+    return ask  # type: ignore[return-value]
+
+
+def host_or_jit(fn: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
+    """`fn`, written for either kind of array: run as it stands on NumPy's, and compiled for JAX's."""
+    compiled = quick_jit(fn, **jit_options)
 
     def call(*args: Any) -> Any:
-        # Only an outermost jit may set options. Inside another, even a new constant is traced.
-        outermost = not is_traced((args, jax.lax.iota(np.int8, 1)))
-        return (quick if outermost and jax.default_backend() == "cpu" else plain)(*args)
+        if not on_host(args):
+            return compiled(*args)
+        with np.errstate(all="ignore"):
+            return fn(*args)
 
     return call

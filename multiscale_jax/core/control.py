@@ -1,4 +1,4 @@
-"""Control flow and records for traced code."""
+"""Control flow and records. Each works on NumPy arrays as plain Python, and on JAX's as a traced program."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,9 +6,10 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..kernels.numerics import PyTree
+from ..kernels.numerics import PyTree, namespace
 
 T = TypeVar("T")
 
@@ -24,27 +25,68 @@ def record(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
+def on_host(tree: PyTree) -> bool:
+    """Whether no leaf is a JAX array."""
+    return namespace(*jax.tree.leaves(tree)) is np
+
+
 def select(condition: Array | bool, if_true: PyTree, if_false: PyTree) -> PyTree:
-    """`jnp.where` over pytrees."""
+    """`where` over pytrees, for one condition."""
+    if namespace(condition) is np:
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
     """The value of the first `(condition, value)` whose condition holds."""
     for condition, value in reversed(cases):
-        otherwise = jnp.where(condition, value, otherwise)
+        otherwise = namespace(condition, value, otherwise).where(condition, value, otherwise)
     return otherwise
+
+
+def set_at(array: Any, index: Any, value: Any) -> Array:
+    """A copy of `array` with `value` at `index`."""
+    if namespace(array, value) is jnp or not on_host(index):
+        return jnp.asarray(array).at[index].set(value)
+    array = array.copy()
+    array[index] = value
+    return array
+
+
+def sum_at(size: int, indices: Array, values: Array) -> Array:
+    """The vector whose entry i is the sum of the `values` with index i."""
+    if namespace(indices, values) is jnp:
+        return jnp.zeros(size, values.dtype).at[indices].add(values)
+    return np.bincount(indices, values, size).astype(values.dtype)  # type: ignore[return-value]
+
+
+def largest_indices(scores: Array, count: int) -> Array:
+    """The places of the `count` largest scores, in descending order."""
+    if namespace(scores) is jnp:
+        return lax.top_k(scores.astype(jnp.float32), count)[1]
+    return np.argsort(-scores, kind="stable")[:count]  # type: ignore[return-value]
 
 
 def cast_like(tree: T, like: T) -> T:
     """Give each leaf the strong dtype of its counterpart, as a loop's carry needs."""
+    if on_host((tree, like)):
+        return jax.tree.map(lambda a, b: np.asarray(a, np.result_type(b))[()], tree, like)
     return jax.tree.map(lambda a, b: lax.convert_element_type(a, jnp.result_type(b)), tree, like)
 
 
 def loop(keep_going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     """`lax.while_loop` whose carry keeps the dtypes that it starts with."""
+    if on_host(carry):
+        while keep_going(carry):
+            carry = body(carry)
+        return carry
     carry = cast_like(carry, carry)
     return lax.while_loop(keep_going, lambda now: cast_like(body(now), now), carry)
+
+
+def repeat(count: int, body: Callable[[Any, T], T], carry: T) -> T:
+    """`lax.fori_loop` from zero."""
+    return loop(lambda now: now[0] < count, lambda now: (now[0] + 1, body(*now)), (np.int32(0), carry))[1]
 
 
 @jax.custom_batching.custom_vmap
@@ -62,6 +104,8 @@ def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
 
     Under `vmap`, `lax.cond` always runs both branches. This skips the work unless a member needs it.
     """
+    if namespace(condition) is np:
+        return update(carry) if condition else carry
     carry = cast_like(carry, carry)
     updated = lambda: select(condition, cast_like(update(carry), carry), carry)
     return lax.cond(_for_any_member(condition), updated, lambda: carry)
@@ -70,6 +114,11 @@ def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is being transformed by `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether a program is being traced, in which even a new constant is."""
+    return is_traced(lax.iota(np.int8, 1))
 
 
 def held_fixed(tree: PyTree) -> PyTree:

@@ -5,11 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..kernels.numerics import namespace
 from .control import is_traced
 
 
 def tally(times: Array | int, each: Array | int = 1) -> Array:
     """The count `times · each`. Both factors are below 2³²."""
+    if namespace(times, each) is np:
+        return np.array(divmod(int(times) * int(each), 2**32), np.uint32)  # type: ignore[return-value]
     a, b = (jnp.asarray(np.uint32(n) if isinstance(n, int) else n).astype(jnp.uint32) for n in (times, each))
     cross = (a >> 16) * (b & 0xFFFF) + ((a & 0xFFFF) * (b & 0xFFFF) >> 16)
     middle = (a & 0xFFFF) * (b >> 16) + (cross & 0xFFFF)
@@ -18,6 +21,8 @@ def tally(times: Array | int, each: Array | int = 1) -> Array:
 
 def add(first: Array, *others: Array) -> Array:
     """The sum of counts."""
+    if namespace(first, *others) is np:
+        return tally(sum((int(high) << 32) + int(low) for high, low in (first, *others)))
     for other in others:
         low = first[1] + other[1]
         first = jnp.stack([first[0] + other[0] + (low < other[1]).astype(jnp.uint32), low])

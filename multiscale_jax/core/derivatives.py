@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from ..kernels.numerics import PyTree, full_precision
 from .control import is_traced
 from .refusal import refuse_derivative, unknown_tangent
-from .solution import Solution, replace
+from .solution import OPAQUE_FIELDS, Solution, replace
 from .variables import join_arrays, split_arrays
 
 Push = Callable[[Callable[[PyTree], Array]], Array]
@@ -76,7 +76,7 @@ def with_envelope(solution: Solution, inputs: PyTree, witness: PyTree = None, la
     if not is_traced(inputs):
         return solution
     fields = vars(solution)
-    x, gap, weights = without_derivative([fields[name] for name in ("x", "gap", "weights")], inputs)
+    opaque = without_derivative({name: fields[name] for name in ("x", *OPAQUE_FIELDS)}, inputs)
     if witness is None:
         value = refuse_derivative(without_derivative(solution.value, inputs))
     else:
@@ -87,4 +87,4 @@ def with_envelope(solution: Solution, inputs: PyTree, witness: PyTree = None, la
             return only_if_solved(known[1], push(lambda moved: lagrangian(moved, witness)))
 
         value = with_tangent((solution.value, solution.success, witness), inputs, rule)
-    return replace(solution, x=x, value=value, gap=gap, weights=weights)
+    return replace(solution, value=value, **opaque)

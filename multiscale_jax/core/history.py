@@ -1,11 +1,10 @@
 """A run's progress, recorded in bounded memory."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .control import record, when
+from ..kernels.numerics import namespace
+from .control import record, set_at, when
 from .counting import as_number
 
 CAPACITY = 1024
@@ -45,8 +44,8 @@ class Recorder:
 
     @staticmethod
     def starting_with(entry: tuple[Array, ...]) -> "Recorder":
-        columns = tuple(jnp.broadcast_to(item, (CAPACITY, *item.shape)) for item in entry)
-        return Recorder(columns, jnp.int32(0), jnp.int32(1))
+        columns = tuple(namespace(item).broadcast_to(item, (CAPACITY, *item.shape)) for item in entry)
+        return Recorder(columns, *namespace(*entry).arange(2, dtype=np.int32))
 
     @property
     def slot(self) -> Array:
@@ -55,15 +54,16 @@ class Recorder:
 
     def append(self, entry: tuple[Array, ...]) -> "Recorder":
         def thin(full: Recorder) -> Recorder:
-            halved = tuple(jnp.concatenate([column[::2], column[::2]]) for column in full.columns)
+            halved = tuple(namespace(column).concatenate([column[::2], column[::2]]) for column in full.columns)
             return Recorder(halved, full.steps, 2 * full.stride)
 
         stepped = Recorder(self.columns, self.steps + 1, self.stride)
         stepped = when(stepped.slot >= CAPACITY, thin, stepped)
-        columns = jax.tree.map(lambda column, item: column.at[stepped.slot].set(item), stepped.columns, entry)
+        columns = tuple(set_at(column, stepped.slot, item) for column, item in zip(stepped.columns, entry, strict=True))
         return Recorder(columns, stepped.steps, stepped.stride)
 
     def finish(self) -> History:
-        index = jnp.minimum(jnp.arange(CAPACITY), self.slot)
+        xp = namespace(self.steps)
+        index = xp.minimum(xp.arange(CAPACITY), self.slot)
         value, gap, rounds, queries = (column[index] for column in self.columns)
         return History(value, gap, rounds, queries, self.slot + 1)

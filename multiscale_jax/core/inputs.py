@@ -66,7 +66,9 @@ def as_array(value: Any, name: str) -> Array:
             _warn_about_float64()
         if value.dtype.kind in "iu" and narrowed != value.dtype and np.any(value.astype(narrowed) != value):
             value = value.astype(np.float32)  # rounding beats wrapping around
-    array = value if isinstance(value, Array) else jnp.asarray(value)
+    # Unlike `jnp.asarray`, placing an array compiles nothing for a new shape.
+    place = jax.device_put if isinstance(value, np.ndarray | int | float) else jnp.asarray
+    array = value if isinstance(value, Array) else place(value)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, not {array.dtype}.")
     return without_explicit_axes(array)
@@ -110,7 +112,7 @@ def as_rows(data: PyTree, name: str = "data") -> PyTree:
 def as_key(key: Any) -> Array:
     """A typed random key from a typed key, a raw key or `None`, which means a fixed seed."""
     if key is None:
-        return jax.random.key(0)
+        return jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")
     if is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
         return key
     if is_array(key) and key.dtype == np.uint32 and key.ndim == 1:

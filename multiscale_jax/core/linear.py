@@ -1,21 +1,108 @@
-"""Dense linear algebra for positive definite matrices."""
+"""Dense linear algebra for either kind of array. A factorization that fails gives NaN, and never raises."""
+
+from typing import Any
 
 import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+from scipy.linalg import blas, lapack
 
-from ..kernels.numerics import positive_or
+from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or
+from .control import when
+
+# SciPy's BLAS has its own threads, which fight NumPy's. Up to this order it starts none.
+_UNTHREADED = 48
+
+
+def identity_like(matrix: Array) -> Array:
+    return namespace(matrix).eye(matrix.shape[-1], dtype=matrix.dtype)
+
+
+def cholesky(matrix: Any) -> Array:
+    """The lower factor."""
+    if namespace(matrix) is jnp:
+        return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    try:
+        return np.linalg.cholesky(matrix)  # type: ignore[return-value]
+    except np.linalg.LinAlgError:
+        return matrix * np.nan
+
+
+def cholesky_solve(factor: Any, b: Array) -> Array:
+    """(LLᵀ)⁻¹b for a vector b."""
+    if namespace(factor, b) is jnp:
+        return jax.scipy.linalg.cho_solve((factor, True), b)
+    solve = blas.dtrsv if factor.dtype == np.float64 else blas.strsv
+    return solve(factor.T, solve(factor.T, b, trans=1))
+
+
+def _invert_lower(factor: Any) -> Array:
+    if namespace(factor) is jnp:
+        return jax.scipy.linalg.solve_triangular(factor, identity_like(factor), lower=True)
+    if len(factor) <= _UNTHREADED:
+        return (lapack.dtrtri if factor.dtype == np.float64 else lapack.strtri)(factor, lower=1)[0]
+    half, inverse = len(factor) // 2, np.zeros_like(factor)
+    inverse[:half, :half], inverse[half:, half:] = (
+        _invert_lower(factor[:half, :half]),
+        _invert_lower(factor[half:, half:]),
+    )
+    inverse[half:, :half] = -inverse[half:, half:] @ factor[half:, :half] @ inverse[:half, :half]
+    return inverse  # type: ignore[return-value]
 
 
 def inverse_cholesky(matrix: Array) -> Array:
-    """L⁻¹ for matrix = LLᵀ; NaN if it is not positive definite."""
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True)
+    """L⁻¹ for matrix = LLᵀ."""
+    return _invert_lower(cholesky(matrix))
 
 
-def whitener(matrix: Array, ridge: Array | float) -> Array:
-    """W with W(matrix + ridge·diag(matrix))Wᵀ = I, whatever the scale of each variable."""
-    diagonal = jnp.diag(matrix)
-    scale = lax.rsqrt(positive_or(diagonal, positive_or(jnp.max(diagonal))))
-    added = jnp.diag(jnp.where(diagonal == 0, jnp.ones_like(diagonal), ridge))
-    return inverse_cholesky(scale[:, None] * matrix * scale + added) * scale
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and their vectors, of the symmetric part. Non-finite entries count as zero."""
+    return tuple(namespace(matrix).linalg.eigh(finite_or(matrix / 2 + matrix.T / 2)))
+
+
+def gram(rows: Array, weights: Array) -> Array:
+    """rowsᵀ·diag(weights)·rows, for weights that are not negative."""
+    if namespace(rows, weights) is jnp:
+        return (rows.T * weights) @ rows
+    total, roots = np.zeros((rows.shape[1],) * 2, rows.dtype), np.sqrt(weights)[:, None]
+    block = max(512, 2**16 // max(rows.shape[1], 1))  # a scaled block stays in the cache
+    for start in range(0, len(rows), block):
+        scaled = rows[start : start + block] * roots[start : start + block]
+        total += scaled.T @ scaled
+    return total  # type: ignore[return-value]
+
+
+def is_well_conditioned(inverse_factor: Array) -> Array:
+    """Whether a matrix with unit diagonal keeps a few digits in its inverse, for all the rounding in its entries."""
+    return (inverse_factor**2).sum(axis=0).max() * epsilon(inverse_factor) < 1e-3
+
+
+def whitener(rows: Array, curvature: Array | None = None) -> Array:
+    """W with W(rowsᵀrows + curvature)Wᵀ = I, whatever the scale of each column.
+
+    Nearly dependent columns are resolved to the rounding of `rows`, not its square root. A direction that is
+    dependent even so is left unstretched, since stretching it would turn rounding into slopes.
+    """
+    xp, eps, size = namespace(rows), epsilon(rows), rows.shape[1]
+    lengths = norm(rows, axis=0)
+    if curvature is not None:
+        lengths = xp.hypot(lengths, xp.sqrt(xp.abs(xp.diag(curvature))))
+    scale = 1 / positive_or(lengths, positive_or(lengths.max()))
+    rows = rows * scale
+    bend = 0 * identity_like(rows) if curvature is None else scale[:, None] * curvature * scale
+    moment = rows.T @ rows + bend + xp.diag((lengths == 0).astype(rows.dtype))
+
+    def resolve(_: Array) -> Array:
+        values, vectors = eigh(moment)
+        floor = 10 * eps * values[-1]
+        first = vectors.T / xp.sqrt(xp.maximum(values, floor))[:, None]
+        # Taken again in the first basis, the rows' moment is good to eps². The curvature's stays at eps.
+        turned, bent = rows @ first.T, first @ bend @ first.T
+        unsure = 4 * size**0.5 * eps * (first**2 @ xp.abs(xp.diag(bend)))
+        refined, rotation = eigh(turned.T @ turned + bent + xp.diag(unsure + first**2 @ (lengths == 0)))
+        basis = rotation.T @ first
+        return basis / xp.where(refined > 10 * size * eps, xp.sqrt(refined), norm(basis))[:, None]
+
+    quick = inverse_cholesky(moment)
+    return when(~is_well_conditioned(quick), resolve, quick) * scale

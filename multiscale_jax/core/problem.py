@@ -2,22 +2,27 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels.numerics import PyTree, Scalar, epsilon
+from ..kernels.numerics import Scalar, epsilon, namespace
 from .control import is_traced, record, static
 from .counting import tally
 from .inputs import as_key, check_count, check_number
-from .status import Status
 from .variables import Layout
 
 MOST_ROUNDS = 10**9
 M = TypeVar("M")
+
+
+def tolerance_of(rtol: Scalar, atol: Scalar | None, scale: Array, zero: Scalar) -> Array:
+    """atol + rtol·scale. The default atol is `zero`, and counts only if the scale is itself no larger."""
+    default = namespace(scale, zero).where(scale <= zero, zero, 0 * scale)
+    return (default if atol is None else atol) + rtol * scale
 
 
 @record
@@ -34,10 +39,17 @@ class Problem:
     layout: Layout = static()
     # False if the ball is only known to hold a minimizer, so that a method need not stay inside it.
     constrained: bool = static()
+    limits: Any = None  # bounds and constraints
 
-    def tolerance(self, scale: Array, rounding: Scalar = 0.0) -> Array:
-        """atol + rtol·scale. The default atol is the problem's level of `rounding`."""
-        return (rounding if self.atol is None else self.atol) + self.rtol * scale
+    def tolerance(self, scale: Array, zero: Scalar = 0.0) -> Array:
+        return tolerance_of(self.rtol, self.atol, scale, zero)
+
+    def normal(self, shape: tuple[int, ...], index: Array | int = 0) -> Array:
+        """Gaussian numbers that depend on the key and `index` alone."""
+        if namespace(self.x0) is jnp:
+            return jax.random.normal(jax.random.fold_in(self.key, index), shape, self.x0.dtype)
+        seed = [*np.ravel(self.key), int(index)]  # on the host the key is its raw words
+        return np.random.default_rng(seed).standard_normal(shape, self.x0.dtype)  # type: ignore[return-value]
 
     def follow(self, x: Array) -> Array:
         """`x`, but moving with the ball under differentiation."""
@@ -47,17 +59,38 @@ class Problem:
         return x + (self.x0 - x0) + (self.radius / radius - 1) * (x - x0)
 
 
-@record
-class Report:
-    """A method's account of one step. The driver declares success when `error ≤ tolerance`."""
+class Evidence(NamedTuple):
+    """What a step has shown. `evidence.verdict` alone turns it into a status."""
+
+    error: Any = np.inf  # the distance or gap that has been established
+    scale: Any = 0.0  # ‖x‖ or |value|, which `rtol` is relative to
+    zero: Any = 0.0  # the scale that rounding cannot tell from zero
+    # Claims about the problem, each on evidence that exceeds the rounding of evaluating it.
+    not_convex: Any = False
+    infeasible: Any = False
+    not_separable: Any = False
+    wrong_bands: Any = False
+    unbounded: Any = False
+    non_finite: Any = False
+    # The method cannot go on.
+    ended: Any = False
+    out_of_rounds: Any = False
+    stuck: Any = False
+    # What a stuck method has seen in its way.
+    flat: Any = False
+    noisy: Any = False
+    at_rounding: Any = False
+
+
+class Report(NamedTuple):
+    """A method's account of one step."""
 
     x: Array
     value: Array
     gap: Array
     radius: Array
-    error: Array
-    tolerance: Array
-    status: Array
+    distance: Array
+    evidence: Evidence
     queries: Array
     rounds: Array
     detail: Array
@@ -72,23 +105,32 @@ def report(
     rounds: Array | int,
     gap: Scalar = np.inf,
     radius: Scalar = np.inf,
-    error: Scalar = np.inf,
-    tolerance: Scalar = 0.0,
-    status: Array | int = Status.RUNNING,
+    distance: Scalar = np.inf,
     detail: tuple[Scalar, Scalar] = (0.0, 0.0),
     phase: Array | int = 0,
+    **shown: Any,
 ) -> Report:
     """A `Report` with fixed dtypes. `queries` is a `tally`; it and `rounds` count this step alone."""
-    real = lambda number: jnp.asarray(number, x.dtype)
-    whole = lambda number: jnp.asarray(number, jnp.int32)
-    figures = real(value), real(gap), real(radius), real(error), real(tolerance)
-    return Report(x, *figures, whole(status), queries, whole(rounds), real(detail), whole(phase))
+    xp, found = namespace(x), Evidence(**shown)
+    real = lambda number: xp.asarray(number, x.dtype)
+    whole = lambda number: xp.asarray(number, np.int32)
+    evidence = Evidence(*map(real, found[:3]), *(xp.asarray(flag, bool) for flag in found[3:]))
+    figures = real(value), real(gap), real(radius), real(distance)
+    return Report(x, *figures, evidence, xp.asarray(queries), whole(rounds), real(detail), whole(phase))
 
 
 def opening_report(x: Array, value: Array, finite: Array, queries: Array | None = None, phase: int = 0) -> Report:
     """The report on the starting point."""
-    status = jnp.where(finite, Status.RUNNING, Status.NON_FINITE)
-    return report(x, value, queries=tally(1) if queries is None else queries, rounds=1, status=status, phase=phase)
+    return report(x, value, queries=tally(1) if queries is None else queries, rounds=1, non_finite=~finite, phase=phase)
+
+
+class Dual(NamedTuple):
+    """What proves a result: weights on the losses, multipliers, and the `witness` for derivatives."""
+
+    weights: Any = None
+    witness: Any = None
+    multipliers: Any = None
+    violation: Any = 0.0
 
 
 Step: TypeAlias = Callable[[Problem, Any, Array], tuple[Any, Report]]
@@ -100,6 +142,9 @@ class Method:
     solves: ClassVar[tuple[str, ...]]
     default_rounds: ClassVar[int]
     least_rounds: ClassVar[int] = 1  # that a step needs
+    # Whether its algebra is written for either kind of array. Outside jit only its queries are then compiled.
+    runs_on_host: ClassVar[bool] = False
+    takes_limits: ClassVar[bool] = False
 
     def check(self, problem: Problem) -> None:
         """Refuse a problem that cannot be run, before anything is compiled."""
@@ -116,9 +161,8 @@ class Method:
         """The kinds of step, which `Report.phase` chooses among. Outside jit each compiles on first use."""
         return (self.step,)
 
-    def dual(self, problem: Problem, state: Any) -> tuple[Array | None, PyTree]:
-        """The weights on the losses, and the planes that give the value's derivative, where known."""
-        return None, None
+    def dual(self, problem: Problem, state: Any) -> Dual:
+        return Dual()
 
 
 @dataclass_transform(frozen_default=True)
@@ -163,6 +207,7 @@ def pose(
     max_rounds: int | None = None,
     key: Array | None = None,
     constrained: bool = True,
+    limits: Any = None,
 ) -> Problem:
     """Check the options that every entry point takes, and fill in their defaults."""
     if isinstance(radius, float) and radius == np.inf:
@@ -194,7 +239,10 @@ def pose(
         as_key(key),
         layout,
         constrained and radius is not None,
+        limits,
     )
+    if limits is not None and not chosen.takes_limits:
+        raise ValueError(f"{type(chosen).__name__} takes no bounds or constraints. Use the default method.")
     chosen.check(problem)
     return problem
 

@@ -24,10 +24,21 @@ def without_explicit_axes(array: jax.Array) -> jax.Array:
     return jax.device_put(array, NamedSharding(_automatic(sharding.mesh), sharding.spec))
 
 
+def is_split(tree: PyTree) -> bool:
+    """Whether any part of `tree` is on several devices, or names a mesh to go there."""
+    has_mesh = lambda part: getattr(part, "mesh", None) is not None
+    parts = jax.tree.leaves(tree, is_leaf=has_mesh)
+    return any(has_mesh(part) or (isinstance(part, jax.Array) and len(part.sharding.device_set) > 1) for part in parts)
+
+
 def find_mesh(mesh: Mesh | None, data: PyTree = ()) -> Mesh | None:
     """The given mesh, or the one that `data` is already split over."""
     if mesh is None:
-        split = [leaf for leaf in jax.tree.leaves(data) if not is_traced(leaf) and not leaf.is_fully_replicated]
+        split = [
+            leaf
+            for leaf in jax.tree.leaves(data)
+            if not is_traced(leaf) and not getattr(leaf, "is_fully_replicated", True)
+        ]
         mesh = getattr(split[0].sharding, "mesh", None) if split else None
     if mesh is None:
         return None

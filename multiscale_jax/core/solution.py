@@ -15,6 +15,9 @@ from .refusal import refuse_derivative
 from .status import Status, describe
 from .variables import join_arrays, split_arrays
 
+# Fields that never have a derivative.
+OPAQUE_FIELDS = ("gap", "weights", "distance", "violation", "multipliers")
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Solution:
@@ -29,6 +32,9 @@ class Solution:
         rounds: Depth: batches of queries that had to wait for one another.
         weights: For `minimize_max` and the fits, the dual distribution over the losses.
         history: A `History` if one was asked for.
+        distance: For `minimize`, the distance from `x` to the minimizer that was established; else `inf`.
+        violation: The most by which `x` breaks a constraint, in that constraint's own units.
+        multipliers: With bounds or constraints, their `Multipliers`; else `None`.
 
     Examples:
         >>> solution = msj.minimize(lambda x: (x - 3) ** 2, 0.0)
@@ -47,11 +53,23 @@ class Solution:
     _queries: Array
     _detail: Array
     _x_has_derivative: bool = False
+    distance: Any = np.inf
+    violation: Any = 0.0
+    multipliers: Any = None
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """A pickle from before a field existed gets the field's neutral value."""
+        filled = lambda number: np.full_like(np.asarray(stored["value"]), number)
+        if "distance" not in stored:
+            vars(self).update(distance=filled(np.inf), violation=filled(0), multipliers=None)
+        vars(self).update(stored)
 
     @property
     def success(self) -> Array:
         """Whether the tolerance was met."""
-        return self.status == int(Status.SUCCESS)
+        if is_traced(self.status) or not isinstance(self.status, Array) or not self.status.is_fully_addressable:
+            return self.status == int(Status.SUCCESS)
+        return jax.device_put(np.asarray(self.status) == Status.SUCCESS, self.status.sharding)  # compiles nothing
 
     @property
     def queries(self) -> Array | np.ndarray:
@@ -69,7 +87,7 @@ class Solution:
 
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
-        opaque = name in ("gap", "weights") or (name == "x" and not self._x_has_derivative)
+        opaque = name in OPAQUE_FIELDS or (name == "x" and not self._x_has_derivative)
         return refuse_derivative(value) if opaque and is_traced(value) else value
 
     def __repr__(self) -> str:
@@ -77,14 +95,24 @@ class Solution:
             return f"Solution(value={self.value}, status={self.status})"
         if np.ndim(self.status):
             return f"Solution(batch of {np.shape(self.status)}: {np.sum(self.success)} succeeded)"
-        return (
-            f"Solution({Status(int(self.status)).name}: {self.message}\n"
-            f"  value={float(self.value):.9g}, gap={float(self.gap):.2g}, radius={float(self.radius):.3g}, "
-            f"queries={int(self.queries):,}, rounds={int(self.rounds):,})"
-        )
+        figures = ", ".join(f"{name}={text}" for name, text in self._figures().items())
+        return f"Solution({Status(int(self.status)).name}: {self.message}\n  {figures})"
+
+    def _figures(self) -> dict[str, str]:
+        """Those that say something: a bound that is infinite is left out."""
+        bounds = {
+            "distance": self.distance,
+            "gap": self.gap,
+            "radius": self.radius if float(self.gap) < np.inf else np.inf,
+        }
+        figures = {"value": f"{float(self.value):.9g}"}
+        figures |= {name: f"{float(bound):.2g}" for name, bound in bounds.items() if float(bound) < np.inf}
+        if self.multipliers is not None:
+            figures["violation"] = f"{float(self.violation):.2g}"
+        return figures | {"queries": f"{int(self.queries):,}", "rounds": f"{int(self.rounds):,}"}
 
 
-_LEAVES = tuple(field.name for field in dataclasses.fields(Solution))[:-1]
+_LEAVES = tuple(field.name for field in dataclasses.fields(Solution) if field.name != "_x_has_derivative")
 
 
 def _flatten(solution: Solution) -> tuple[list, tuple]:

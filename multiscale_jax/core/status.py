@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     NOISE_FLOOR = 9
     NOT_SEPARABLE = 10
     STALLED = 11
+    INFEASIBLE = 12
 
 
 _MESSAGES = {
@@ -33,8 +34,8 @@ _MESSAGES = {
     Status.SCHEDULE_ENDED: "The fixed schedule ended, which does not show that the tolerance was met.",
     Status.MAX_ROUNDS: "The rounds ran out. Raise max_rounds, or solve again from this x.",
     Status.PRECISION_LIMIT: (
-        "Rounding stops progress at the limit of this precision. Use float64, rescale the variables or loosen rtol. "
-        "If x0 was far from x, solve again from x."
+        "Rounding stops progress at the limit of this precision. Use float64, centre and scale the data, "
+        "loosen rtol or give an atol."
     ),
     Status.NON_FINITE: (
         "Met a non-finite value (NaN or infinity). Check the data for missing values, and that x0 and "
@@ -55,6 +56,9 @@ _MESSAGES = {
     Status.NOISE_FLOOR: ("Reached the noise floor of the sampled gradients. A larger batch_size lowers the floor."),
     Status.NOT_SEPARABLE: (
         "The classes are not separable: no hyperplane lies between them, to this precision. Use a soft-margin loss."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints cannot all be met. Those with large multipliers contradict one another: relax one of them."
     ),
     Status.STALLED: (
         "The method stopped making progress before the tolerance was met. Try the default method, "

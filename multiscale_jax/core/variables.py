@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels.numerics import PyTree
+from ..kernels.numerics import PyTree, namespace
+from .control import is_traced
 from .inputs import as_array, as_leaves, is_array
 
 Frame: TypeAlias = tuple[Any, tuple[tuple[type, Any] | None, ...]]
@@ -38,7 +39,7 @@ class Layout:
 
     def unravel_arrays(self, flat: Array) -> list[Array]:
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
-        parts = jnp.split(flat, ends) if len(ends) else [flat]
+        parts = namespace(flat).split(flat, ends) if len(ends) else [flat]
         return [part.reshape(shape) for part, shape in zip(parts, self.shapes, strict=True)]
 
     def unravel(self, flat: Array) -> PyTree:
@@ -49,7 +50,7 @@ def ravel(arrays: list[Array]) -> Array:
     """The inverse of `Layout.unravel_arrays`."""
     if len(arrays) == 1 and arrays[0].ndim == 1:
         return arrays[0]
-    return jnp.concatenate([jnp.ravel(array) for array in arrays])
+    return namespace(*arrays).concatenate([array.ravel() for array in arrays])
 
 
 def working_dtype(*groups: PyTree) -> np.dtype:
@@ -63,12 +64,15 @@ def working_dtype(*groups: PyTree) -> np.dtype:
 
 
 def flatten_start(x0: PyTree, data: PyTree) -> tuple[Array, Layout]:
-    """`x0` as one float vector. Integers and Python scalars take the precision of `data`."""
+    """`x0` as one float vector, on the host if it can be. Integers and Python scalars take the precision of `data`."""
     is_number = lambda leaf: is_array(leaf) or (isinstance(leaf, int | float) and not isinstance(leaf, bool))
     leaves, frame = split_arrays(as_leaves(x0, "x0"), is_number)
     arrays = [as_array(leaf, "x0") for leaf in leaves]
     if not sum(array.size for array in arrays):
         raise ValueError("x0 is empty: it must hold at least one number, and has size 0.")
     dtype = working_dtype(arrays, data)
-    flat = ravel([jnp.asarray(array, dtype) for array in arrays])
+    if is_traced(arrays) or any(len(array.devices()) > 1 for array in arrays):
+        flat = ravel([jnp.asarray(array, dtype) for array in arrays])
+    else:
+        flat = ravel([np.asarray(array, dtype) for array in arrays])  # type: ignore[misc]
     return flat, Layout(frame, tuple(array.shape for array in arrays))

@@ -1,1 +1,1 @@
-"""Cutting planes: the model, its minimization, and the certified gap that both other problems share."""
+"""Cutting planes: `WorkingSet`, `ParallelBundle` and the bundle iteration that they share."""

@@ -2,16 +2,22 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from ..kernels.numerics import namespace
+
+
+def _root(square: Array) -> Array:
+    return namespace(square).sqrt(square)
 
 
 def join(head: Array | float, tail: Array) -> Array:
-    return jnp.concatenate([jnp.full(1, head, tail.dtype), tail])
+    xp = namespace(head, tail)
+    return xp.concatenate([xp.full(1, head, tail.dtype), tail])
 
 
 def determinant(q: Array) -> Array:
-    length = jnp.sqrt(q[1:] @ q[1:])
+    length = _root(q[1:] @ q[1:])
     return (q[0] - length) * (q[0] + length)
 
 
@@ -32,11 +38,11 @@ def divide(r: Array, a: Array) -> Array:
 
 def shrinkage(q: Array, move: Array) -> Array:
     """1/α for the longest α that keeps q + α·move in the cone; at most 0 if every α does."""
-    size = jnp.sqrt(determinant(q))
+    size = _root(determinant(q))
     q, move = q / size, move / size
     head = reflect(q) @ move
     tail = move[1:] - (head + move[0]) / (q[0] + 1) * q[1:]
-    return jnp.sqrt(tail @ tail) - head
+    return _root(tail @ tail) - head
 
 
 class Scaling(NamedTuple):
@@ -47,9 +53,9 @@ class Scaling(NamedTuple):
 
     @staticmethod
     def between(primal: Array, dual: Array) -> "Scaling":
-        primal_size, dual_size = jnp.sqrt(determinant(primal)), jnp.sqrt(determinant(dual))
+        primal_size, dual_size = _root(determinant(primal)), _root(determinant(dual))
         primal, dual = primal / primal_size, dual / dual_size
-        return Scaling((primal + reflect(dual)) / jnp.sqrt(2 + 2 * primal @ dual), jnp.sqrt(primal_size / dual_size))
+        return Scaling((primal + reflect(dual)) / _root(2 + 2 * primal @ dual), _root(primal_size / dual_size))
 
     def inverse(self, v: Array) -> Array:
         overlap = self.axis[1:] @ v[1:]

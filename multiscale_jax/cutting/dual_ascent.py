@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..core.control import loop, select
-from ..kernels.numerics import epsilon, positive_or
+from ..kernels.numerics import epsilon, namespace, positive_or
 from ..kernels.projections import project_simplex
 
 
@@ -32,28 +32,29 @@ def solve_dual(
     most_iterations: int,
 ) -> tuple[Array, Array]:
     """min over feasible s of max(slopes·s − errors) + ‖s‖²/2, from the given `weights`."""
-    slopes = jnp.where(valid[:, None], slopes, 0)
-    weights = jnp.where(jnp.sum(weights * valid) > 0, weights * valid, valid)
-    weights = weights / jnp.sum(weights)
+    xp = namespace(slopes)
+    slopes = xp.where(valid[:, None], slopes, 0)
+    weights = xp.where(xp.sum(weights * valid) > 0, weights * valid, valid.astype(slopes.dtype))
+    weights = weights / xp.sum(weights)
 
     def ascend(now: _Ascent) -> _Ascent:
         step = project(-now.slope_ahead)
-        heights = jnp.where(valid, slopes @ step - errors, -jnp.inf)
-        weights = project_simplex(now.ahead + (heights - jnp.max(heights)) / now.lipschitz)
+        heights = xp.where(valid, slopes @ step - errors, -np.inf)
+        weights = project_simplex(now.ahead + (heights - xp.max(heights)) / now.lipschitz)
         slope = weights @ slopes
         moved, turned = weights - now.ahead, slope - now.slope_ahead
         rounding = epsilon(slope) ** 2 * 100 * now.lipschitz
         short_enough = turned @ turned <= now.lipschitz * (moved @ moved) + rounding
-        momentum = jnp.where(moved @ (weights - now.weights) < 0, 0, now.momentum + 1)
+        momentum = xp.where(moved @ (weights - now.weights) < 0, 0, now.momentum + 1)
         push = momentum / (momentum + 3)
         best_step = project(-slope)
-        dual = slope @ best_step + best_step @ best_step / 2 - weights @ jnp.where(valid, errors, 0)
-        done = jnp.max(heights) + step @ step / 2 - dual <= accuracy * jnp.abs(dual)
+        dual = slope @ best_step + best_step @ best_step / 2 - weights @ xp.where(valid, errors, 0)
+        done = xp.max(heights) + step @ step / 2 - dual <= accuracy * xp.abs(dual)
         ahead = weights + push * (weights - now.weights), slope + push * (slope - now.slope)
         taken = _Ascent(weights, slope, *ahead, momentum, 0.98 * now.lipschitz, now.steps, done)
         return select(short_enough, taken, now._replace(lipschitz=2 * now.lipschitz))._replace(steps=now.steps + 1)
 
-    slope, lipschitz = weights @ slopes, positive_or(jnp.max(jnp.sum(slopes**2, axis=1)))
-    start = _Ascent(weights, slope, weights, slope, 0 * lipschitz, lipschitz, jnp.int32(0), ~jnp.any(valid))
+    slope, lipschitz = weights @ slopes, positive_or(xp.max(xp.sum(slopes**2, axis=1)))
+    start = _Ascent(weights, slope, weights, slope, 0 * lipschitz, lipschitz, xp.zeros((), np.int32), ~xp.any(valid))
     end = loop(lambda now: ~now.done & (now.steps < most_iterations), ascend, start)
-    return project(-end.slope), end.weights / jnp.sum(end.weights)
+    return project(-end.slope), end.weights / xp.sum(end.weights)

@@ -1,0 +1,59 @@
+"""Losses whose derivatives are known in closed form, so that `WorkingSet` has nothing to trace or compile."""
+
+from typing import Any
+
+from jax import Array
+
+from ..core.control import record, static
+from ..core.counting import tally
+from ..kernels.numerics import epsilon, namespace
+from .losses import Scan
+
+
+def in_basis(basis: Array | None, z: Array) -> Array:
+    """basis·z for each row of z. A vector stands for a diagonal matrix."""
+    return z if basis is None else z @ basis.T if basis.ndim == 2 else z * basis
+
+
+def affine_loss(z: Array, row: tuple[Array, Array], basis: Array | None, penalty: Array, is_absolute: bool) -> Array:
+    """The loss of one row, or of a batch of rows."""
+    score = row[0] @ in_basis(basis, z) + row[1]
+    return (abs(score) if is_absolute else score) + penalty @ z**2 / 2
+
+
+@record
+class AffineLosses:
+    """design·basis·z + offsets, or its absolute value, plus Σ penalty·z²/2."""
+
+    design: Any
+    offsets: Array
+    basis: Array | None
+    penalty: Array
+    is_absolute: bool = static()
+
+    is_opaque = False
+
+    @property
+    def count(self) -> int:
+        return len(self.offsets)
+
+    def queries(self, times: Array | int, rows: int | None = None) -> Array:
+        return tally(times, self.count if rows is None else rows)
+
+    def scan(self, z: Array, *, count: int) -> Scan:
+        return Scan.of(affine_loss(z, (self.design, self.offsets), self.basis, self.penalty, self.is_absolute), count)
+
+    def slopes(self, points: Array, rows: Array, offsets: Array) -> tuple[Array, Array, Array]:
+        slopes = in_basis(None if self.basis is None else self.basis.T, self.design[rows])
+        scores = (slopes * points).sum(axis=1) + self.offsets[rows]
+        if self.is_absolute:
+            scores, slopes = abs(scores), slopes * namespace(scores).sign(scores)[:, None]
+        return scores + points**2 @ self.penalty / 2, slopes + points * self.penalty, offsets * self.penalty
+
+    def bends(self, z: Array, rows: Array, weights: Array, directions: Array) -> Array:
+        return directions * self.penalty
+
+    def rounding(self, points: Array, rows: Array) -> Array:
+        sizes = in_basis(None if self.basis is None else abs(self.basis), abs(points))
+        terms = (abs(self.design[rows]) * sizes).sum(axis=1) + abs(self.offsets[rows]) + points**2 @ self.penalty
+        return epsilon(points) * terms

@@ -1,0 +1,106 @@
+"""The evidence that a round of a bundle method leaves."""
+
+import numpy as np
+from jax import Array
+
+from ..core.control import largest_indices
+from ..core.problem import Problem, Report, default_rtol, report
+from ..evidence.claims import ZERO_MARGIN, has_escaped
+from ..evidence.gap import zero_value
+from ..evidence.planes import Planes
+from ..kernels.numerics import epsilon, namespace, tiny
+from .bundle import FAR, Bundle
+
+# The rounding of a maximum is read from this many of its highest losses.
+_ROWS_READ = 7
+_RECORD = 0.7
+
+
+def _inspect(problem: Problem, bundle: Bundle, planes: Planes, values: Planes | None) -> tuple[Array, Array]:
+    """The rounding of the value, and whether the objective lies under a tangent by more than rounding explains.
+
+    `values` holds values of the whole objective. They test the bound, since tangents can agree even at a saddle.
+    """
+    xp, x, eps, bound = namespace(bundle.x), bundle.x, epsilon(bundle.x), bundle.proof.bound
+    errors = planes.errors(x, bundle.value)
+    # Slopes are taken to be good to half their digits, since their own rounding is not bounded.
+    excess = -errors - 4 * eps * planes.magnitudes(x) - eps**0.5 * abs(planes.slopes * (x - planes.points)).sum(axis=1)
+    excess = xp.where(planes.valid & xp.isfinite(excess), excess, -np.inf)
+    suspects, at = planes, excess.argmax()
+    if values is not None:
+        offsets = values.points - bound.anchor
+        allowed = 4 * eps * (bound.magnitude + abs(values.values)) + eps**0.5 * abs(offsets) @ abs(planes.slopes).max(
+            axis=0
+        )
+        under = bound.height + offsets @ bound.slope - values.values - allowed - 2 * bundle.proof.noise
+        suspects, excess = (
+            planes.join(values),
+            xp.concatenate([excess, xp.where(values.valid & xp.isfinite(under), under, -np.inf)]),
+        )
+        at = excess.argmax()
+    count = min(_ROWS_READ, len(errors)) if values is None else 1
+    highest = largest_indices(xp.where(planes.valid, -errors, -np.inf), count)
+    rows = xp.concatenate([suspects.rows[at][None], planes.rows[highest]])
+    noises = problem.objective.rounding(xp.concatenate([suspects.points[at][None], xp.tile(x, (count, 1))]), rows)
+    # A loss that lies far below the maximum has no part in its rounding.
+    matters = planes.valid[highest] & (errors[highest] <= errors[highest[0]] + FAR * noises[1:])
+    noise, unseen = xp.where(matters, noises[1:], 0).max(), 0 * bundle.value
+    if problem.objective.is_opaque:
+        # Its terms are at least as large as its slopes show. Beyond that, tangents that poke above it measure them.
+        unseen = eps**0.5 * (abs(bundle.first_value - bundle.value) + abs(bundle.value) + bundle.reach)
+        noise += eps * (abs(bundle.value) + bound.slope_magnitude @ abs(x)) + xp.clip(excess[at], 0, unseen)
+    return noise, excess[at] > 4 * (noises[0] + noise) + unseen
+
+
+def conclude(
+    problem: Problem,
+    bundle: Bundle,
+    planes: Planes,
+    values: Planes | None,
+    patience: int,
+    queries: Array,
+    rounds: Array | int,
+    withholds: Array | bool = False,
+) -> tuple[Bundle, Report]:
+    """Report the round. The method is stuck after `patience` rounds that gain nothing."""
+    xp, proof, radius, size = namespace(bundle.x), bundle.proof, bundle.radius(problem), abs(bundle.value)
+    noise, not_convex = _inspect(problem, bundle, planes, values)
+    steepness = proof.witness.weights @ abs(planes.slopes)
+    bundle = bundle._replace(
+        noise=noise, zero=zero_value(noise, xp.minimum(steepness, abs(bundle.kept.slopes[0]) * FAR))
+    )
+    gap, doubt = proof.gap(problem, bundle.value, noise, radius), bundle.doubt(problem, proof)
+    fell = doubt < _RECORD * bundle.mark
+    idle = xp.where(fell, 0, bundle.idle + 1)
+
+    floor = noise + proof.bound.rounding(radius)
+    at_rounding = (gap <= ZERO_MARGIN * floor) | (bundle.predicted <= ZERO_MARGIN * (noise + epsilon(size) * size))
+    stuck = (idle >= patience) | (at_rounding & (idle >= patience // 2))
+    # At a minimum of zero the value falls much faster than slope times x. On a tail they underflow together.
+    fades = (
+        (size > 0)
+        & (size < FAR * tiny(size) / epsilon(size))
+        & (size > default_rtol(size) * bundle.weights @ abs(bundle.kept.slopes) @ abs(bundle.x))
+    )
+    fades &= (
+        (bundle.first_value * epsilon(size) > size)
+        & (noise < epsilon(size) ** 0.5 * size)
+        & (abs(bundle.x).max() > tiny(size) ** 0.25)
+    )
+    unbounded = (has_escaped(problem, bundle.x, bundle.value) | fades) & (problem.radius is None)
+    return bundle._replace(mark=xp.where(fell | (bundle.idle < 0), doubt, bundle.mark), idle=idle), report(
+        bundle.x,
+        bundle.value,
+        gap=xp.where(not_convex, np.inf, gap),
+        radius=xp.where(proof.bound.is_global & (problem.radius is None), np.inf, radius),
+        error=xp.where(proof.is_level(problem) & ~unbounded & ~xp.asarray(withholds), gap, np.inf),
+        scale=size,
+        zero=bundle.zero,
+        not_convex=not_convex,
+        unbounded=unbounded,
+        non_finite=stuck & (bundle.clear < patience // 2) & ~(gap <= ZERO_MARGIN * floor),
+        stuck=stuck,
+        at_rounding=at_rounding,
+        queries=queries,
+        rounds=rounds,
+    )

@@ -1,0 +1,1 @@
+"""What can be shown about a point, and the one place where that becomes a status."""

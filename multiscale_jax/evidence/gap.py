@@ -1,0 +1,79 @@
+"""When a mixture of tangents proves a gap.
+
+Its minimum over a ball always bounds the objective there. Without a given ball that is not enough, since a weak
+direction may lead far outside. Then the plane must be level in a metric that undoes the scale of the columns, or
+the tangents must enclose the point, which bounds the objective everywhere.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..core.control import loop
+from ..core.linear import whitener
+from ..core.problem import Problem, default_rtol
+from ..kernels.numerics import epsilon, namespace, norm, tiny
+from .planes import Bound, Planes, Witness
+
+_MOST_CENTRING_STEPS = 24
+# A value within this many times its rounding is zero. A proof of that needs a few times the rounding itself.
+_ZERO_MARGIN = 16
+
+
+class Proof(NamedTuple):
+    bound: Bound
+    witness: Witness
+    tilt: Array  # the bound's slope against that of a typical plane, in the worst direction
+    noise: Array  # of the objective where the planes were taken
+
+    def gap(self, problem: Problem, value: Array, noise: Array, radius: Array) -> Array:
+        return self.bound.gap(value, problem.x0, radius) + noise + namespace(noise).maximum(noise, self.noise)
+
+    def is_level(self, problem: Problem) -> Array:
+        return (self.tilt <= default_rtol(self.tilt) / 10) | (problem.radius is not None)
+
+
+def zero_value(noise: Array, slope_magnitude: Array) -> Array:
+    """The default atol of a gap. At the origin there is no rounding but underflow: of a value, or of x squared."""
+    return _ZERO_MARGIN * noise + tiny(noise) ** 0.5 * slope_magnitude.sum() + tiny(noise) / epsilon(noise)
+
+
+def enclose(planes: Planes, errors: Array, weights: Array, tolerance: Array) -> tuple[Array, Array, Array]:
+    """Weights near `weights` whose slopes cancel; whether they do so to rounding; and whether they do so exactly.
+
+    They are the multipliers at the weighted analytic centre of {s: slopes·s ≤ errors + tolerance/4}. Each is
+    positive, so if the slopes span the space, a change smaller than the weights cancels any rounding in them.
+    """
+    xp, slopes, valid, eps = namespace(errors), planes.slopes, planes.valid, epsilon(errors)
+    shares = valid * (weights + 1 / valid.sum().astype(errors.dtype))
+    slacks = xp.where(valid, errors / tolerance + 0.25, 1)
+
+    def centre(now: tuple) -> tuple:
+        slacks, pulls, _, _, count = now
+        roots = xp.sqrt(pulls / slacks)
+        basis = whitener(slopes * roots[:, None])
+        turned, full = (slopes * roots[:, None]) @ basis.T, shares / slacks
+        for _ in range(2):  # the second pass removes the first one's rounding
+            full = full - roots * (turned @ (basis @ (full @ slopes)))
+        closing = xp.where(valid, (full - shares / slacks) / roots**2, 0)
+        moved = lambda old, change: old + change * 0.9 / xp.maximum(xp.where(valid, -change / old, 0).max(), 0.9)
+        # Rounding in the slopes' sum, carried into the weights.
+        doubt = roots * (abs(turned) @ (abs(basis) @ (2 * eps * abs(full) @ abs(slopes) + abs(full @ slopes))))
+        spans = (norm(turned, axis=0) > 0.5).sum() == (slopes != 0).any(axis=0).sum()
+        done = (full >= 0).all() & ((full + doubt) @ xp.where(valid, errors, 0) <= 0.75 * tolerance * full.sum())
+        exact = done & spans & (doubt <= full).all()
+        finished = exact | (done & ~spans) | ~xp.isfinite(full).all()
+        return (
+            moved(slacks, -closing),
+            moved(pulls, full - pulls),
+            full,
+            exact,
+            xp.where(finished, _MOST_CENTRING_STEPS, count + 1),
+        )
+
+    start = (slacks, shares / slacks, shares, xp.asarray(False), xp.zeros((), np.int32))
+    _, _, full, exact, _ = loop(lambda now: now[4] < _MOST_CENTRING_STEPS, centre, start)
+    full = full / full.sum()
+    cancels = (full >= 0).all() & (abs(full @ slopes) <= 8 * eps * full @ abs(slopes)).all()
+    return xp.where(cancels | exact, full, weights), cancels | exact, exact

@@ -1,0 +1,57 @@
+"""Establishing the distance to the minimizer when the Hessian is at hand.
+
+A short Newton step is not enough: rounding can make it short by chance, and so can a barrier or a flat bottom,
+whose curvature falls along the way. So one round of probes surrounds the point.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jax import Array
+
+from ..core.control import loop
+from ..core.problem import Problem
+from ..kernels.numerics import epsilon, namespace, norm, unit
+from ..reading.smooth import Point, evaluate_many
+from .claims import ZERO_MARGIN
+
+PAIRS, _JITTERS = 2, 3
+PROBES = 2 * PAIRS + 2 + _JITTERS
+# The distance claimed is this many times the longest Newton step.
+ROOM = 4
+
+
+def confirm_distance(
+    problem: Problem,
+    solve: Callable[[Array], Array],
+    point: Point,
+    random: Array,
+    unsettled: Array,
+    tolerance: Array,
+    tries: Array,
+) -> tuple[Array, Array]:
+    """A distance within which the minimizer lies (inf if none is shown), and the rounds that it took.
+
+    From each probe at that distance the Newton step must lead back. They lie along `random` directions, along the
+    step, and along the `unsettled` unknowns, whose curvature is moving. A few more lie next to x, where only the
+    rounding differs, and each gives its own estimate of the step.
+    """
+    xp, eps, step = namespace(point.x), epsilon(point.x), -solve(point.gradient)
+    headings = unit(xp.concatenate([random, -random, step[None], (unsettled * xp.sign(step))[None]]))
+    # The second length suits curvature that is confined to less than the tolerance.
+    short = xp.minimum(ZERO_MARGIN * (norm(step) + eps * norm(point.x)), tolerance / 2)
+    lengths = xp.stack([0.99 * tolerance, short])
+    shake = problem.normal((_JITTERS, step.size), 1) * xp.sqrt(eps * xp.abs(point.x))
+
+    def probe(now: tuple[Array, Array]) -> tuple[Array, Array]:
+        length = lengths[now[1]]
+        jitters = shake * xp.sqrt(xp.minimum(length / step.size, xp.abs(point.x) * eps**0.25))
+        probes = evaluate_many(problem.objective, point.x + xp.concatenate([length * headings, jitters]))
+        back, count = solve(probes.gradient), len(headings)
+        rising = (probes.gradient[:count] * headings).sum(axis=1) > 0
+        leads_back = ((back[:count] * headings).sum(axis=1) >= length / 2) | (np.arange(count) == count - 1)
+        passed = (rising & leads_back) | ~probes.finite[:count] | (norm(headings) == 0)
+        longest = xp.maximum(norm(step), xp.where(probes.finite[count:], norm(back[count:] - jitters), 0).max())
+        return xp.where((passed.all() | (length == 0)) & (ROOM * longest <= length), length, np.inf), now[1] + 1
+
+    return loop(lambda now: xp.isinf(now[0]) & (now[1] < tries), probe, (tolerance + np.inf, 0 * tries))

@@ -1,0 +1,110 @@
+"""`max_margin`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.compiling import host_or_jit
+from ..core.control import is_traced
+from ..core.derivatives import with_envelope
+from ..core.solution import Solution, replace
+from ..cutting.affine import AffineLosses
+from ..kernels.numerics import epsilon, finite_or, full_precision, namespace, norm, unit
+from ..solvers.driver import on_device
+from .fitting import (
+    as_column,
+    as_matrix,
+    centred,
+    in_one_precision,
+    restate,
+    solve_affine,
+    split_options,
+    where_it_runs,
+)
+from .labels import encode_labels
+
+
+@host_or_jit
+def _penalized_scores(points: Array, signs: Array) -> tuple[AffineLosses, Array, Array]:
+    """‖w‖²/2 − sign·(w·p + b). The largest is least at w = margin·normal, so no constraint is needed."""
+    xp, (offsets, center, spread) = namespace(points), centred(points)
+    design = xp.concatenate([offsets, xp.ones_like(signs)[:, None]], axis=1)
+    design *= -signs[:, None]
+    penalty = (xp.arange(center.size + 1) < center.size).astype(center.dtype)
+    return AffineLosses(design, xp.zeros_like(signs), None, penalty, False), center, spread
+
+
+def _signs(y: Any, rows: int, dtype: Any) -> Array:
+    """+1 for the larger label and −1 for the smaller; NaN where a label is missing."""
+    if is_traced(y):
+        y = as_column(jax.lax.stop_gradient(jnp.asarray(y)), "y", rows, "X")
+        signs = jnp.where(y == jnp.max(y), 1, jnp.where(y == jnp.min(y), -1, jnp.nan))
+        return jnp.where(jnp.max(y) > jnp.min(y), signs, jnp.nan).astype(dtype)
+    codes, count = encode_labels(y, "y", rows, "X")
+    if count != 2:
+        raise ValueError(f"y must hold exactly two distinct labels, but has {count}.")
+    return jax.device_put(np.where(codes < 0, np.nan, 2 * codes - 1).astype(dtype))
+
+
+@host_or_jit
+def _finish(
+    inner: Solution, design: Array, signs: Array, center: Array, spread: Array, rtol: Array, atol: Any
+) -> Solution:
+    xp, eps, positive = namespace(design), epsilon(design), signs > 0
+    w = xp.where(norm(inner.x[:-1]) > 0, unit(inner.x[:-1]), (xp.arange(center.size) == 0).astype(center.dtype))
+    scores = -spread * signs * (design @ xp.append(w, 0 * spread))
+    low, high = xp.where(positive, scores, np.inf).min(), xp.where(positive, -np.inf, scores).max()
+    margin = xp.where(xp.isfinite(scores).all(), (low - high) / 2, np.nan)
+    # No margin is more than half the distance between a point of each class's hull.
+    weights = xp.asarray(inner.weights)
+    weights = weights / (2 * xp.where(positive, (weights * positive).sum(), (weights * ~positive).sum()))
+    ceiling = spread * norm((weights @ design)[:-1])
+    rounding = eps * (2 * spread + abs(center) @ abs(w))
+    gap, separates = xp.maximum(ceiling - margin, 0) + rounding, margin > rounding
+
+    def convert(value: Array, gap: Array) -> tuple[Array, Array]:
+        reached = spread * xp.sqrt(xp.maximum(-2 * value, 0))
+        return -reached, spread * xp.sqrt(2 * xp.maximum(gap - value, 0)) - reached
+
+    # The inner value is the margin squared, so hulls nearer than √eps cannot be told from hulls that meet.
+    shown = {"error": xp.where(separates, gap, np.inf), "not_separable": ~separates & (ceiling <= eps**0.6 * spread)}
+    x = (w, -(low + high) / 2 - center @ w)
+    return replace(restate(inner, x, -margin, gap, (rtol, atol, 0 * gap), convert, **shown), weights=finite_or(weights))
+
+
+def _lagrangian(points: Array, witness: tuple[Array, Array, Array]) -> Array:
+    w, weights, signs = witness
+    return -(weights * signs) @ (points @ w)
+
+
+@full_precision
+def max_margin(X: Any, y: Any, **options: Any) -> Solution:
+    """The hard-margin SVM with intercept: `x` is `(w, b)` with ‖w‖ = 1, and `value` is −margin.
+
+    `X @ w + b` is positive on the larger of the two labels in `y`, or the later if they are ordered
+    categories. The gap is global, and `weights` marks the support vectors.
+    Classes that overlap end in `NOT_SEPARABLE`. Options are those of `chebyshev_fit`.
+
+    Examples:
+        >>> svm = msj.max_margin([[0, 0], [0, 1], [4, 0], [5, 1]], ["no", "no", "yes", "yes"])
+        >>> w, b = svm.x
+        >>> float(svm.value.round(2)), float(w[0].round(2))
+        (-2.0, 1.0)
+    """
+    (points,) = in_one_precision(as_matrix(X, "X"))
+    signs = _signs(y, len(points), points.dtype)
+    rtol, atol, _, rest = split_options(options, points)
+    fixed, sides = where_it_runs((points, signs), options)
+    losses, center, spread = _penalized_scores(fixed, sides)
+    # If the classes overlap, w shrinks without end. Below eps² that is no longer progress.
+    bounds = {"radius": 1.5, "constrained": False, "rtol": 0.5 * rtol, "atol": epsilon(center) ** 2}
+    # The margin is at least as accurate, relatively, as the inner value. `spread` bounds it.
+    if atol is not None:
+        bounds["rtol"] += finite_or(0.5 * atol / spread)
+    solution = on_device(
+        _finish(solve_affine(losses, **bounds, **rest), losses.design, sides, center, spread, rtol, atol)
+    )
+    return with_envelope(solution, points, (vars(solution)["x"][0], vars(solution)["weights"], signs), _lagrangian)

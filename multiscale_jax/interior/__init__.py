@@ -1,0 +1,1 @@
+"""`SmoothedNewton`: one interior-point iteration for kinks and constraints."""

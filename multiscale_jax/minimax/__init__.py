@@ -1,1 +1,0 @@
-"""`minimize_max` and its methods."""

@@ -1,0 +1,1 @@
+"""`NewtonCG`, the default of `minimize`."""

@@ -1,0 +1,112 @@
+"""A Newton step with the whole Hessian."""
+
+import numpy as np
+from jax import Array
+
+from ..core.control import when
+from ..core.counting import tally
+from ..core.problem import Problem, Report, report
+from ..evidence.claims import SOUNDINGS, ZERO_MARGIN, zero_length
+from ..evidence.surround import PAIRS, PROBES, ROOM, confirm_distance
+from ..kernels.numerics import epsilon, namespace, norm, positive_or, unit
+from ..reading.smooth import Point, rounding
+from .curvature import Curvature, measure_curvature
+from .line_search import line_search
+from .progress import WIDE, WITH_MATRIX, State, limit_length, review
+
+# A step that has to be cut to less than this shows that the Hessian here says little about the way ahead.
+_MISLED = 1 / 8
+# After a wide step, the Hessian gets this many trials to show that it serves again.
+_TRIALS_ON_PROBATION = 2
+# Convergence is quadratic once a step is this much shorter than the last. Until then a step understates the distance.
+_QUADRATIC = 1 / 20
+
+
+def _size(curvature: Curvature, point: Point) -> Array:
+    """The root of the size of the objective's terms, in units in which the Hessian has a unit diagonal."""
+    is_curved, xp = curvature.diagonal != 0, namespace(point.x)
+    terms = norm(is_curved * point.x / curvature.scale) + norm(is_curved * point.gradient * curvature.scale)
+    return terms + xp.sqrt(xp.abs(point.value))
+
+
+def _slopes_where_flat(curvature: Curvature, point: Point) -> Array:
+    # An unknown with no curvature at all has a gradient that no other unknown's rounding enters.
+    exposure = norm((curvature.diagonal != 0) * curvature.basis / curvature.scale)
+    noise = ZERO_MARGIN * epsilon(point.x) * _size(curvature, point) * exposure
+    return (curvature.flat & (abs(curvature.basis @ point.gradient) > noise)).any()
+
+
+def _far_along_flats(problem: Problem, curvature: Curvature, point: Point) -> tuple[Array, Array]:
+    xp, draws = namespace(point.x), problem.normal((SOUNDINGS - 1, point.x.size), 2)
+    lengths = (
+        positive_or(_size(curvature, point))
+        / epsilon(draws) ** 0.5
+        * np.linspace(0.5, 1, len(draws), dtype=draws.dtype)
+    )
+    return lengths[:, None] * unit(xp.where(curvature.flat, draws, 0)) @ curvature.basis, lengths
+
+
+def dense_step(problem: Problem, state: State, budget: Array) -> tuple[State, Report]:
+    """`state.dense` is the last Hessian's diagonal."""
+    xp, fn, start = namespace(state.point.x), problem.objective, state.point
+    curvature = measure_curvature(fn, start.x, budget - 1)
+    newton = -curvature.solve(start.gradient)
+    sliding, has_flat = _slopes_where_flat(curvature, start), curvature.flat.any()
+    trials = xp.minimum(budget - curvature.rounds, xp.where(state.wide.is_on, _TRIALS_ON_PROBATION, budget))
+    search = line_search(fn, start, limit_length(newton, state.progress, start.x), trials, False)
+    used, next_step = curvature.rounds + search.queries, norm(curvature.solve(search.point.gradient))
+
+    aim, settling = problem.tolerance(norm(search.point.x)), state.progress.idle >= 1
+    room = xp.where((next_step <= _QUADRATIC * norm(newton)) | settling, ROOM, ROOM / _QUADRATIC)
+    is_near = ((room * next_step <= aim) & (_QUADRATIC * norm(newton) <= ROOM * aim)) | settling
+    is_near &= xp.isfinite(state.dense).all() | (norm(start.gradient) == 0)
+    is_unused = curvature.exactly_flat & ~sliding
+    seen = review(
+        problem,
+        state,
+        search,
+        budget - used,
+        moving_on=False,
+        downward=curvature.downward,
+        lost_curvature=has_flat | settling,
+        flats=(
+            is_near & has_flat & ~is_unused & curvature.has_gap,
+            *_far_along_flats(problem, curvature, search.point),
+        ),
+    )
+    point, progress, used = seen.state.point, seen.state.progress, used + seen.rounds
+    resolved = ~has_flat | is_unused | seen.redundant
+
+    noise = when(is_near | progress.stalled, lambda _: rounding(fn, point.x), 0 * aim)
+    zero = xp.where(settling, zero_length(point.x, norm(newton), noise, curvature.diagonal.max()), 0)
+    tolerance = problem.tolerance(norm(point.x), zero)
+    worth_it = (
+        is_near & resolved & ~seen.shown["unbounded"] & (ROOM * norm(curvature.solve(point.gradient)) <= tolerance)
+    )
+    random = xp.where(curvature.flat, 0, problem.normal((PAIRS, point.x.size))) @ curvature.basis
+    unsettled = xp.abs(curvature.diagonal - state.dense) > curvature.diagonal / 5
+    tries = xp.where(worth_it, xp.minimum(2, budget - used), 0)
+    distance, tried = confirm_distance(problem, curvature.solve, point, random, unsettled, tolerance, tries)
+
+    promised = -start.gradient @ newton
+    at_rounding = ~sliding & (promised <= ZERO_MARGIN * noise)
+    is_resolved_by_values = promised > ZERO_MARGIN * xp.maximum(noise, epsilon(aim) * xp.abs(point.value))
+    misled = sliding | ((search.length < _MISLED) & is_resolved_by_values & ~xp.isnan(search.slope_beyond))
+    state = seen.state._replace(dense=curvature.diagonal, wide=state.wide._replace(is_on=misled))
+    return state, report(
+        point.x,
+        point.value,
+        distance=distance,
+        gap=xp.where(distance < np.inf, norm(point.gradient) * distance + noise, np.inf),
+        error=distance,
+        scale=norm(point.x),
+        zero=zero,
+        stuck=progress.stalled,
+        flat=~resolved & ~(sliding & curvature.exactly_flat),
+        at_rounding=at_rounding,
+        out_of_rounds=used + tried + 2 > budget,
+        queries=tally(curvature.rounds * point.x.size + search.queries + seen.queries + PROBES * tried),
+        rounds=used + tried,
+        phase=xp.where(misled, WIDE, WITH_MATRIX),
+        **seen.shown,
+    )

@@ -1,0 +1,59 @@
+"""The default method of `minimize`: Newton steps, with or without a matrix."""
+
+import functools
+
+import numpy as np
+
+from ..core.inputs import check_count
+from ..core.problem import Method, Problem, Report, Step, method, opening_report
+from ..reading.smooth import evaluate
+from .dense import dense_step
+from .matrix_free import Conjugate, matrix_free_step
+from .progress import WITHOUT_MATRIX, Progress, State
+from .wide import Wide, wide_step
+
+_ALWAYS_DENSE = 128
+
+
+@method
+class NewtonCG(Method):
+    """Newton steps with a line search on slopes: the default of `minimize`. It needs no bands.
+
+    Up to 128 unknowns each step factors the Hessian, taken as one batch of products. Above that it
+    runs conjugate gradients, and turns to the factorization only when they have cost as much. After
+    1,000 steps they first try a diagonal preconditioner. Where the Hessian misleads, as it does far out on a Huber
+    loss, curvature is measured across the step instead.
+
+    Args:
+        dense_limit: The most unknowns for which a d × d matrix may be formed. Above it memory is O(d).
+            0 never forms the matrix.
+
+    Examples:
+        >>> solution = msj.minimize(lambda x: jnp.sum(x - jnp.log(x)), jnp.full(2, 9.0), method=msj.NewtonCG())
+        >>> solution.x.round(2).tolist()
+        [1.0, 1.0]
+    """
+
+    dense_limit: int = 4096
+
+    solves = ("minimize",)
+    default_rounds = 200_000
+    runs_on_host = True
+
+    def __post_init__(self) -> None:
+        check_count("dense_limit", self.dense_limit, 30_000, least=0)
+
+    def init(self, problem: Problem) -> tuple[State, Report]:
+        point, size = evaluate(problem.objective, problem.x0), problem.x0.size
+        may_factor, starts_dense = size <= self.dense_limit, size <= min(self.dense_limit, _ALWAYS_DENSE)
+        dense = (0 * point.x + np.inf, Wide.off(point.x)) if may_factor else (None, None)
+        state = State(point, Progress.at(point), *dense, None if starts_dense else Conjugate.start(point.x, may_factor))
+        phase = WITHOUT_MATRIX if may_factor and not starts_dense else 0
+        return state, opening_report(point.x, point.value, point.finite, phase=phase)
+
+    def phases(self, problem: Problem) -> tuple[Step, ...]:
+        if problem.x0.size > self.dense_limit:
+            return (functools.partial(matrix_free_step, may_factor=False),)
+        if problem.x0.size <= _ALWAYS_DENSE:
+            return dense_step, wide_step
+        return dense_step, wide_step, functools.partial(matrix_free_step, may_factor=True)

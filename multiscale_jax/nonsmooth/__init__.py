@@ -1,1 +1,0 @@
-"""`minimize_nonsmooth` and its methods."""

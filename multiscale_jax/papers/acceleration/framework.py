@@ -1,0 +1,91 @@
+"""The acceleration framework and its line search: Algorithms 3 and 4 of Bubeck et al., Highly Parallel
+Non-Smooth Convex Optimization, for any ω and any pair of oracles.
+
+The paper's x and y are `v` and `x` of `Iterates`, and its λ is the reciprocal of ours.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.control import loop, select
+from ...kernels.numerics import Scalar, norm
+from .monteiro_svaiter import Iterates
+
+_MOST_SEARCH_ROUNDS = 60
+
+
+class Oracles(NamedTuple):
+    """`step(centers, index)` answers a batch of centres in one round with `(points, gradients, extra)`:
+    approximate ω-proximal steps, approximate gradients at them, and anything else, all batched."""
+
+    omega: Callable[[Array], Array]
+    step: Callable[[Array, Array], tuple[Array, Array, Any]]
+
+    @staticmethod
+    def pairing(
+        omega: Callable[[Array], Array], prox: Callable[[Array], Array], gradient: Callable[[Array], Array]
+    ) -> "Oracles":
+        def step(centers: Array, _: Array) -> tuple[Array, Array, Any]:
+            points = jax.vmap(prox)(centers)
+            return points, jax.vmap(gradient)(points), ()
+
+        return Oracles(omega, step)
+
+
+class Found(NamedTuple):
+    """A result of the line search."""
+
+    center: Array
+    point: Array
+    gradient: Array
+    step_size: Array  # the paper's λ
+    minimizes: Array  # the step was so short that the point is an approximate minimizer
+    extra: Any
+
+
+def line_search(oracles: Oracles, iterates: Iterates, delta: Scalar, candidates: int = 1) -> tuple[Found, Array]:
+    """Algorithm 4: bisect on θ for ζ(θ) = λ·ω(‖y − x̃‖) = 3/4. Returns the result and the rounds taken.
+
+    It stops as soon as ζ is in [1/2, 1], which is all that the framework needs. With more `candidates`
+    each round tries that many θ side by side.
+    """
+    total, dtype = iterates.total, iterates.x.dtype
+
+    def attempt(low: Array, high: Array, index: Array) -> tuple[Found, Array, Array, Array]:
+        # 1 − θ keeps its digits as θ nears 1. ζ rises with it.
+        shares = low + (high - low) * jnp.arange(1, candidates + 1, dtype=dtype) / (candidates + 1)
+        centers = iterates.x + shares[:, None] * (iterates.v - iterates.x)
+        points, gradients, extra = oracles.step(centers, index)
+        lengths = norm(points - centers)
+        omegas = oracles.omega(lengths)
+        # While A = 0 the centre does not depend on λ, so λ can be solved for.
+        sizes = jnp.where(total > 0, shares**2 * total / (1 - shares), 0.75 / omegas)
+        zetas, minimizes = sizes * omegas, omegas * lengths <= delta
+        pick = jnp.argmin(jnp.where(minimizes, -1, jnp.abs(zetas - 0.75)))
+        found = jax.tree.map(lambda part: part[pick], Found(centers, points, gradients, sizes, minimizes, extra))
+        high = jnp.min(jnp.where(zetas >= 0.75, shares, high))
+        low = jnp.max(jnp.where((zetas < 0.75) & (shares < high), shares, low))
+        return found, low, high, ~found.minimizes & (jnp.abs(zetas[pick] - 0.75) > 0.25)
+
+    zero, count = jnp.zeros((), dtype), jnp.int32(0)
+    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(attempt, zero, zero, count)[0])
+    keep_going = lambda now: now[3] & (now[4] < _MOST_SEARCH_ROUNDS)
+    end = loop(
+        keep_going,
+        lambda now: (*attempt(now[1], now[2], now[4]), now[4] + 1),
+        (blank, zero, zero + 1, jnp.array(True), count),
+    )
+    return end[0], end[4]
+
+
+def framework_step(
+    oracles: Oracles, iterates: Iterates, delta: Scalar, x0: Array, radius: Scalar = jnp.inf, candidates: int = 1
+) -> tuple[Iterates, Found, Array]:
+    """Lines 3 and 4 of Algorithm 3. Returns the iterates, the line search's result and its rounds."""
+    found, rounds = line_search(oracles, iterates, delta, candidates)
+    moved = iterates.advanced(found.point, found.gradient, iterates.step_weight(1 / found.step_size), x0, radius)
+    return select(found.minimizes, iterates._replace(x=found.point), moved), found, rounds

@@ -1,0 +1,1 @@
+"""Carmon et al., Thinking Inside the Ball."""

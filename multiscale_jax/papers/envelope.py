@@ -1,0 +1,111 @@
+"""A bounded memory of cutting planes, which gives any method a certified gap over a ball."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..cutting.master import Ball, solve_master
+from ..evidence.planes import Bound, height_magnitudes
+from ..kernels.numerics import norm, positive_or
+
+_AVERAGE, _MIXTURE, _RESERVED = 0, 1, 2
+
+
+class Cuts(NamedTuple):
+    """Planes as heights at x0 and slopes. `duals` are their weights on the losses, where there are any."""
+
+    heights: Array
+    slopes: Array
+    magnitudes: Array
+    duals: Array
+
+    @staticmethod
+    def through(points: Array, values: Array, slopes: Array, x0: Array, duals: Array | None = None) -> "Cuts":
+        heights = values + jnp.sum(slopes * (x0 - points), axis=-1)
+        magnitudes = height_magnitudes(points, values, slopes, x0)
+        duals = jnp.zeros((*values.shape, 0), values.dtype) if duals is None else duals
+        return Cuts(heights, slopes, magnitudes, duals)
+
+    @staticmethod
+    def single(point: Array, value: Array, slope: Array, x0: Array, dual: Array | None) -> "Cuts":
+        """One plane, as a batch of one."""
+        return jax.tree.map(lambda part: part[None], Cuts.through(point, value, slope, x0, dual))
+
+    def mixed(self, weights: Array) -> "Cuts":
+        return jax.tree.map(lambda part: jnp.tensordot(weights, part, 1), self)
+
+
+class Envelope(NamedTuple):
+    """One slot holds the running average that the methods' proofs use, and one the best mixture so far.
+
+    New planes go round the `spare` slots: the half that weighed least in that mixture.
+    """
+
+    cuts: Cuts
+    valid: Array
+    mass: Array
+    spare: Array
+    cursor: Array
+
+    @staticmethod
+    def empty(slots: int, like: Cuts) -> "Envelope":
+        cuts = jax.tree.map(lambda part: jnp.zeros((slots + _RESERVED, *part.shape[1:]), part.dtype), like)
+        spare = _RESERVED + jnp.arange(slots // 2, dtype=jnp.int32)
+        return Envelope(cuts, jnp.zeros(slots + _RESERVED, bool), jnp.zeros_like(like.heights[0]), spare, jnp.int32(0))
+
+    def add(self, new: Cuts, mass: Array) -> "Envelope":
+        """Store `new`, and give their mean the weight `mass` in the running average."""
+        count = len(new.heights)
+        slots = self.spare[(self.cursor + jnp.arange(count)) % self.spare.size]
+        share = mass / positive_or(self.mass + mass)
+
+        def store(old: Array, part: Array) -> Array:
+            # Updates that never read `old` outside themselves let XLA write in place.
+            return (
+                old.at[slots]
+                .set(part)
+                .at[_AVERAGE]
+                .multiply(1 - share)
+                .at[_AVERAGE]
+                .add(share * jnp.mean(part, axis=0))
+            )
+
+        valid = self.valid.at[slots].set(True).at[_AVERAGE].set(self.mass + mass > 0)
+        return Envelope(jax.tree.map(store, self.cuts, new), valid, self.mass + mass, self.spare, self.cursor + count)
+
+    def bound(self, x0: Array) -> Bound:
+        best = jax.tree.map(lambda part: part[_MIXTURE], self.cuts)
+        steepest = jnp.max(jnp.abs(self.cuts.slopes), axis=0)
+        # Mixtures of mixtures pile up rounding, which the factor allows for.
+        return Bound(
+            x0, jnp.where(self.valid[_MIXTURE], best.heights, -jnp.inf), best.slopes, 8 * best.magnitudes, steepest
+        )
+
+    @property
+    def dual(self) -> Array:
+        return self.cuts.duals[_MIXTURE]
+
+    def tighten(self, value: Array, radius: Array, gap: Array) -> "Envelope":
+        """Find the mixture whose minimum over the ball is highest. `gap` is the last one known."""
+        slopes = self.cuts.slopes
+        steepest = positive_or(jnp.max(norm(slopes)))
+        slopes = slopes / steepest
+        if slopes.shape[1] > len(slopes):
+            slopes = jnp.linalg.qr(slopes.T, mode="r").T  # the same geometry, in the span of the planes
+        errors = (value - self.cuts.heights) / (steepest * radius)
+        guess = jnp.clip(gap / (steepest * radius), 1e-12, 1)
+        # With the ball this small the master's proximal term is a hundredth of the gap.
+        size, identity = 0.02 * guess, jnp.eye(slopes.shape[1], dtype=slopes.dtype)
+        ball = Ball(jnp.zeros_like(slopes[0]), identity / size)
+        _, weights = solve_master(slopes, errors * size, self.valid, ball, guess * size, 1e-2)
+        # Never do worse than the best single plane, which may be the average or the old mixture.
+        floors = jnp.where(self.valid, errors + norm(slopes), jnp.inf)
+        solved = weights @ errors + norm(weights @ slopes) < jnp.min(floors)
+        weights = jnp.where(solved, weights, jnp.arange(floors.size) == jnp.argmin(floors))
+        lightest = lax.top_k(jnp.where(self.valid, -weights, 1)[_RESERVED:].astype(jnp.float32), self.spare.size)[1]
+        cuts = jax.tree.map(lambda part, best: part.at[_MIXTURE].set(best), self.cuts, self.cuts.mixed(weights))
+        return Envelope(
+            cuts, self.valid.at[_MIXTURE].set(jnp.any(self.valid)), self.mass, _RESERVED + lightest, 0 * self.cursor
+        )

@@ -1,0 +1,1 @@
+"""Kelner et al., Big-Step-Little-Step."""

@@ -1,0 +1,1 @@
+"""Bubeck et al., Complexity of Highly Parallel Non-Smooth Convex Optimization."""

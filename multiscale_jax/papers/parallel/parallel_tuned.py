@@ -1,0 +1,71 @@
+"""`HighlyParallel` for practice: one round an iteration, with no line search and nothing to set."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ...core.control import loop
+from ...core.counting import tally
+from ...core.problem import Problem
+from ...kernels import project_two_balls
+from ...kernels.numerics import norm, positive_or, unit
+from ..acceleration.monteiro_svaiter import Iterates, damped_step
+from ..certified import Context, Probe, should_cool
+from .sampling import Samples, sample_once
+
+_FIELD_STEPS = 12
+_MOST_REUSES = 3
+
+
+class _State(NamedTuple):
+    iterates: Iterates
+    regularization: Array
+    sigma: Array
+    key: Array
+
+
+def _field(samples: Samples, shift: Array) -> Array:
+    """Algorithm 1's field at `shift` standard deviations from the centre, with its weights normalized.
+
+    That removes most of its variance, so it holds to about one standard deviation with no cut-off.
+    """
+    return jax.nn.softmax(samples.noise @ shift) @ samples.gradients
+
+
+class TunedParallel(NamedTuple):
+    batch_size: int
+
+    def begin(self, problem: Problem, context: Context, key: Array) -> _State:
+        sigma = context.radius / (2 * context.x.size**0.5)
+        return _State(Iterates.at(context.x), context.lipschitz / context.radius, sigma, key)
+
+    def iterate(self, problem: Problem, inner: _State, context: Context) -> tuple[_State, Probe]:
+        key, draw = jax.random.split(inner.key)
+        sigma, center = inner.sigma, inner.iterates.query_point(inner.regularization)
+        samples = sample_once(problem, center, sigma, context.radius, self.batch_size, draw)
+        # The field's curvature is about the gradients' standard deviation over σ.
+        curvature = 2 * jnp.max(jnp.std(samples.gradients / context.lipschitz, axis=0)) * context.lipschitz / sigma
+
+        def accelerate(now: tuple[Iterates, Array, Array]) -> tuple[Iterates, Array, Array]:
+            iterates, lam, count = now
+            y = iterates.query_point(lam)
+            slope = lambda x: _field(samples, (x - center) / sigma) + lam * (x - y)
+            descend = lambda _, x: project_two_balls(
+                x - slope(x) / (curvature + lam), center, sigma, problem.x0, context.radius
+            )
+            x = lax.fori_loop(0, _FIELD_STEPS, descend, y)
+            pull = -slope(x) @ unit(x - y) / positive_or(norm(x - y))
+            needed = lam + jnp.where(norm(x - center) > 0.99 * sigma, jnp.maximum(pull, 0), 0)
+            iterates, guess = damped_step(iterates, lam, x, needed, problem.x0, context.radius)
+            return iterates, jnp.maximum(guess, context.gap / context.radius / context.radius), count + 1
+
+        def samples_still_serve(now: tuple[Iterates, Array, Array]) -> Array:
+            return (now[2] == 0) | ((now[2] < _MOST_REUSES) & (norm(now[0].query_point(now[1]) - center) < sigma / 2))
+
+        iterates, guess, _ = loop(samples_still_serve, accelerate, (inner.iterates, inner.regularization, jnp.int32(0)))
+        sigma = jnp.where(should_cool(samples.bias, context), 0.7, 1) * sigma
+        mass = context.lipschitz / context.radius * inner.iterates.step_weight(inner.regularization)
+        probe = Probe(samples.x, samples.value, samples.cuts, mass, tally(self.batch_size))
+        return _State(iterates, guess, sigma, key), probe

@@ -1,0 +1,1 @@
+"""The user's function: its program, data, kinks, derivatives and rounding. Nothing here knows a method."""

@@ -1,0 +1,72 @@
+"""Running a program again, with a subclass's own meaning for each primitive."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from .program import CUSTOM_RULES, Graph, Node, Program
+
+
+class Interpreter:
+    """Walks the graph and rebuilds its loops and branches. A value may be any pytree that stands for an array."""
+
+    def __init__(self, program: Program, constants: dict[int, Any]) -> None:
+        self.program = program
+        self.values = {name: self.constant(value) for name, value in constants.items()}
+
+    def constant(self, array: Any) -> Any:
+        return array
+
+    def array(self, value: Any) -> Any:
+        """The array that `value` stands for."""
+        return value
+
+    def carried(self, value: Any, name: int) -> Any:
+        """`value` in the one form that every pass of a loop, or every branch, must share."""
+        aval = self.program.avals[name]
+        return jnp.asarray(value, aval.dtype) if getattr(aval, "weak_type", False) else value
+
+    def apply(self, node: Node, args: list) -> list:
+        return node.bind(*args)
+
+    def run(self, graph: Graph, args: Sequence) -> list:
+        values = self.values
+        values.update(zip(graph.inputs, args, strict=True))
+        for node in graph.nodes:
+            is_flow = node.bodies and node.name not in CUSTOM_RULES
+            step = getattr(self, f"_{node.name}") if is_flow else self.apply
+            values.update(zip(node.outputs, step(node, [values[name] for name in node.inputs]), strict=True))
+        return [values[name] for name in graph.outputs]
+
+    def _all_carried(self, values: Sequence, names: Sequence[int]) -> list:
+        return [self.carried(value, name) for value, name in zip(values, names, strict=False)]
+
+    def _cond(self, node: Node, args: list) -> list:
+        branch = lambda body: lambda: self._all_carried(self.run(body, args[1:]), node.outputs)
+        return lax.switch(self.array(args[0]), [branch(body) for body in node.bodies])
+
+    def _while(self, node: Node, args: list) -> list:
+        test, body = node.bodies
+        first, last = len(test.inputs) - len(node.outputs), len(args) - len(node.outputs)
+        return lax.while_loop(
+            lambda carry: self.array(self.run(test, [*args[:first], *carry])[0]),
+            lambda carry: self._all_carried(self.run(body, [*args[first:last], *carry]), node.outputs),
+            self._all_carried(args[last:], node.outputs),
+        )
+
+    def _scan(self, node: Node, args: list) -> list:
+        (body,), avals = node.bodies, self.program.avals
+        unsliced = lambda outer, inner: sum(avals[a].ndim == avals[b].ndim for a, b in zip(outer, inner, strict=True))
+        count, last = unsliced(node.outputs, body.outputs), unsliced(node.inputs, body.inputs)
+
+        def step(carry: list, slices: list) -> tuple[list, list]:
+            out = self._all_carried(self.run(body, [*args[: last - count], *carry, *slices]), body.outputs)
+            return out[:count], out[count:]
+
+        options = {name: node.params[name] for name in ("length", "reverse", "unroll")}
+        carry, stacked = lax.scan(
+            step, self._all_carried(args[last - count : last], node.outputs), args[last:], **options
+        )
+        return [*carry, *stacked]

@@ -1,0 +1,100 @@
+"""A user's function as a program plus its data. It is traced at every call, so it is never stale."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.control import record, static
+from ..core.inputs import as_array, is_array
+from ..core.variables import Layout, join_arrays, split_arrays
+from ..kernels.numerics import PyTree
+from .program import Program, read
+from .rounding import Rounded, Rounding, half_unit
+from .subgradients import Subgradients
+
+# Numbers that the intermediate values of one batch may hold.
+_BATCH_BUDGET = 2**24
+
+
+@record
+class Traced:
+    """A function of a flat vector and, for losses and samples, of one more argument."""
+
+    arrays: list[Array]  # that it closes over
+    numbers: list[Array]
+    passed: list[Array]
+    program: Program = static()
+    width: int = static()  # the most numbers that one evaluation holds in one array
+    row_width: int = static()  # the same, of those that are computed from the row
+
+    def constants(self) -> dict[int, Any]:
+        return self.program.constants(self.arrays, self.numbers)
+
+    def __call__(self, x: Array, *row: PyTree) -> Array:
+        args = [x, *jax.tree.leaves(row), *self.passed]
+        return jnp.asarray(Subgradients(self.program, self.constants()).run(self.program.graph, args)[0], x.dtype)
+
+    def rounding(self, x: Array, *row: PyTree) -> Array:
+        """A bound on the error of the value as computed; infinite if the bound itself overflows."""
+        exact = [Rounded(leaf, None) for leaf in (*jax.tree.leaves(row), *self.passed)]
+        (out,) = Rounding(self.program, self.constants()).run(self.program.graph, [Rounded(x, half_unit(x)), *exact])
+        error = jnp.zeros_like(out.value, x.dtype) if out.error is None else out.error
+        return jnp.where(jnp.isnan(error), jnp.inf, error)
+
+    @property
+    def batch_limit(self) -> int:
+        """How many evaluations fit in memory at once."""
+        return max(1, _BATCH_BUDGET // self.width)
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether part of the value comes from code that cannot be read."""
+        return bool({"pure_callback", "io_callback", "ffi_call"} & self.program.kinds)
+
+
+def _spec(array: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=getattr(array, "weak_type", False))
+
+
+def _make_jaxpr(call: Callable[..., Any], specs: tuple, name: str, is_scalar: bool) -> Any:
+    def checked(x: Array, *rest: PyTree) -> Array:
+        out = call(x, *rest)
+        if not is_scalar:
+            out = jnp.ravel(jnp.asarray(out))
+        elif not (is_array(out) or isinstance(out, int | float)) or jnp.ndim(out):
+            raise ValueError(f"{name} must return a scalar, but returned shape {jax.tree.map(jnp.shape, out)}.")
+        out = jnp.asarray(out)
+        if jnp.issubdtype(out.dtype, jnp.complexfloating):
+            raise TypeError(f"{name} must return a real number, not {out.dtype}.")
+        if jnp.issubdtype(out.dtype, jnp.floating) and not out.weak_type and out.dtype.itemsize < x.dtype.itemsize:
+            raise TypeError(f"{name} returns {out.dtype} for an x0 in {x.dtype}. Use one precision for both.")
+        return out.astype(x.dtype)
+
+    try:
+        return jax.make_jaxpr(checked)(*specs)
+    except (TypeError, ValueError) as error:
+        shapes = [leaf.shape for leaf in jax.tree.leaves(specs[1:])]
+        error.add_note(f"Raised by {name} for an x0 of size {specs[0].size} and other arguments of shapes {shapes}.")
+        raise
+
+
+def trace(
+    fn: Callable[..., Any], x: Array, layout: Layout, row: tuple, args: tuple, name: str, is_scalar: bool = True
+) -> Traced:
+    """Read `fn(x, *row, *args)`. Integers, strings and functions in `args` are part of its structure."""
+    if not callable(fn):
+        raise TypeError(f"{name} must be a function, not {type(fn).__name__}.")
+    passed, frame = split_arrays(args, lambda leaf: isinstance(leaf, Array | float))
+    passed = [leaf if isinstance(leaf, Array) else jax.device_put(leaf) for leaf in passed]
+    specs = (jax.ShapeDtypeStruct(x.shape, x.dtype), *jax.tree.map(_spec, (row, passed)))
+    call = lambda x, row, passed: fn(layout.unravel(x), *row, *join_arrays(passed, frame))
+    program, arrays, numbers = read(_make_jaxpr(call, specs, name, is_scalar))
+    inputs = program.graph.inputs[: 1 + len(jax.tree.leaves(row))]
+    widest = lambda names: max([1, *map(program.size, names)])
+    from_row = program.reached_from(inputs[1:]) - set(inputs)
+    with jax.ensure_compile_time_eval():
+        arrays = [array if jnp.iscomplexobj(array) else as_array(array, name) for array in arrays]
+    return Traced(arrays, numbers, passed, program, widest(program.reached_from(inputs)), widest(from_row))  # type: ignore[arg-type]

@@ -1,1 +1,0 @@
-"""`minimize`, `minimize_stochastic` and their methods."""

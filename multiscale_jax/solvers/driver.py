@@ -1,0 +1,177 @@
+"""The one loop that runs every method. It owns stopping, counting, history and progress.
+
+The same steps run in three ways. Under `jit` they join into one compiled loop. Outside it, the default methods run
+on the host and compile only their queries, and the others run compiled, in slices.
+"""
+
+import dataclasses
+import functools
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from ..core.compiling import quick_jit, to_host
+from ..core.control import cast_like, held_fixed, is_staging, is_traced, on_host
+from ..core.counting import add
+from ..core.history import Recorder
+from ..core.problem import MOST_ROUNDS, Method, Problem, Report
+from ..core.progress import ProgressBar
+from ..core.sharding import is_split
+from ..core.solution import Solution, replace
+from ..core.status import Status
+from ..core.variables import join_arrays
+from ..evidence.verdict import judge
+from ..kernels.numerics import PyTree, namespace
+
+KEPT_SOLVERS = 32
+# Outside jit the loop returns to Python about this often, so that Ctrl-C is heard.
+_SECONDS_PER_CALL = 0.2
+
+
+class _Run(NamedTuple):
+    state: Any
+    report: Report  # with running totals of queries and rounds
+    status: Array
+    recorder: Recorder | None
+
+
+def _status(method: Method, problem: Problem, report: Report) -> Array:
+    shown = report.evidence
+    spent = shown.out_of_rounds | (report.rounds + method.least_rounds > problem.max_rounds)
+    return judge(shown._replace(out_of_rounds=spent), report.value, problem.tolerance(shown.scale, shown.zero))
+
+
+def _is_running(run: _Run) -> Array:
+    return run.status == int(Status.RUNNING)
+
+
+def _entry(report: Report) -> tuple[Array, ...]:
+    return report.value, report.gap, report.rounds, report.queries
+
+
+class _Steps(NamedTuple):
+    """The start, one step and the end of a solve, as pure functions."""
+
+    method: Method
+    history: bool
+    bar: ProgressBar | None
+
+    def start(self, problem: Problem) -> _Run:
+        state, report = self.method.init(problem)
+        recorder = Recorder.starting_with(_entry(report)) if self.history else None
+        run = _Run(state, report, _status(self.method, problem, report), recorder)
+        return run if on_host(problem.x0) else cast_like(run, run)
+
+    def step(self, phase: int, problem: Problem, run: _Run) -> _Run:
+        state, report = self.method.phases(problem)[phase](problem, run.state, problem.max_rounds - run.report.rounds)
+        report = report._replace(
+            queries=add(run.report.queries, report.queries), rounds=run.report.rounds + report.rounds
+        )
+        new = _Run(
+            state, report, _status(self.method, problem, report), run.recorder and run.recorder.append(_entry(report))
+        )
+        if self.bar:
+            show = self.bar if on_host(problem.x0) else functools.partial(jax.debug.callback, self.bar)
+            show(report.rounds, report.value, report.gap, _is_running(new))
+        return new if on_host(problem.x0) else cast_like(new, run)
+
+    def advance(self, phase: int, problem: Problem, run: _Run, steps: Array | int) -> _Run:
+        keep_going = lambda now: (now[0] < steps) & _is_running(now[1]) & (now[1].report.phase == phase)
+        return lax.while_loop(keep_going, lambda now: (now[0] + 1, self.step(phase, problem, now[1])), (0, run))[1]
+
+    def finish(self, problem: Problem, run: _Run) -> tuple[Solution, Array, PyTree]:
+        last, dual = run.report, self.method.dual(problem, run.state)
+        recorded = run.recorder.finish() if run.recorder else None
+        fields = (last.value, last.gap, last.radius, run.status, last.rounds, dual.weights, recorded)
+        violation = namespace(last.x).asarray(dual.violation, last.x.dtype)
+        more = {"distance": last.distance, "violation": violation, "multipliers": dual.multipliers}
+        return (
+            Solution(problem.layout.unravel_arrays(last.x), *fields, last.queries, last.detail, **more),
+            last.x,
+            dual.witness,
+        )
+
+    def whole(self, problem: Problem) -> tuple[Solution, Array, PyTree]:
+        def sweep(run: _Run) -> _Run:
+            for phase in range(len(self.method.phases(problem))):
+                run = self.advance(phase, problem, run, MOST_ROUNDS)
+            return run
+
+        return self.finish(problem, lax.while_loop(_is_running, sweep, self.start(problem)))
+
+
+def _steps(method: Method, history: bool, progress: bool) -> _Steps:
+    return _Steps(method, history, ProgressBar(type(method).__name__) if progress else None)
+
+
+class _Programs:
+    """The compiled forms of one kind of solve."""
+
+    def __init__(self, steps: _Steps) -> None:
+        self.bar = steps.bar
+        self.start, self.finish = (
+            quick_jit(lambda *args: steps.start(*args)),
+            quick_jit(lambda *args: steps.finish(*args)),
+        )
+        self.advance = quick_jit(lambda *args: steps.advance(*args), static_argnums=0)
+        self.whole = quick_jit(lambda problem: steps.whole(problem))
+
+
+@functools.lru_cache(maxsize=KEPT_SOLVERS)
+def _programs(method: Method, history: bool, progress: bool, _structure: Any) -> _Programs:
+    # One jit for each kind of objective: dropping it from this cache frees what was compiled for it.
+    return _Programs(_steps(method, history, progress))
+
+
+def _run_in_slices(programs: _Programs, problem: Problem, run: _Run) -> _Run:
+    steps, phase = 1, int(run.report.phase)
+    try:
+        while int(run.status) == Status.RUNNING:
+            began = time.perf_counter()
+            run = programs.advance(phase, problem, run, np.int32(steps))
+            previous, phase = phase, int(run.report.phase)
+            speedup = _SECONDS_PER_CALL / (time.perf_counter() - began)
+            steps = max(1, int(steps * min(speedup, 16))) if phase == previous else 1
+        return run
+    finally:
+        if programs.bar:
+            programs.bar.close()
+
+
+def _run_on_host(steps: _Steps, problem: Problem) -> tuple[Solution, Array, PyTree]:
+    options = {name: getattr(problem, name) for name in ("x0", "radius", "rtol", "atol", "max_rounds")}
+    problem = dataclasses.replace(problem, **to_host(options | {"key": jax.random.key_data(problem.key)}))
+    try:
+        with np.errstate(all="ignore"):
+            run = steps.start(problem)
+            while _is_running(run):
+                run = steps.step(int(run.report.phase), problem, run)
+            return steps.finish(problem, run)
+    finally:
+        if steps.bar:
+            steps.bar.close()
+
+
+def solve(method: Method, problem: Problem, history: bool, progress: bool) -> tuple[Solution, Array, PyTree]:
+    """Run `method` to its end. Returns the solution, its x as a flat vector, and the method's witness.
+
+    The result does not depend on the problem as far as differentiation can see. From the host it is NumPy's.
+    """
+    problem = held_fixed(problem)
+    traced = is_traced(problem) or is_staging()
+    if method.runs_on_host and not traced and not is_split(problem):
+        solution, flat, witness = _run_on_host(_steps(method, bool(history), bool(progress)), problem)
+    else:
+        programs = _programs(method, bool(history), bool(progress), jax.tree.structure(problem))
+        sliced = lambda: programs.finish(problem, _run_in_slices(programs, problem, programs.start(problem)))
+        solution, flat, witness = programs.whole(problem) if traced else sliced()
+    return replace(solution, x=join_arrays(vars(solution)["x"], problem.layout.frame)), flat, witness
+
+
+def on_device(solution: Solution) -> Solution:
+    """`solution` with JAX arrays, as users get it."""
+    leaves, structure = jax.tree.flatten(solution)
+    return structure.unflatten(jax.device_put(leaves)) if on_host(vars(solution)["status"]) else solution

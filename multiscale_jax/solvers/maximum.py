@@ -1,0 +1,99 @@
+"""`minimize_max`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from ..core.derivatives import with_envelope
+from ..core.inputs import as_args, as_rows
+from ..core.problem import Method, Problem, check_method, pose
+from ..core.sharding import find_mesh, split_rows
+from ..core.solution import Solution
+from ..core.variables import flatten_start
+from ..cutting.losses import Losses
+from ..cutting.working_set import WorkingSet
+from ..evidence.planes import Witness
+from ..kernels.blocks import num_rows, take_rows
+from ..kernels.numerics import PyTree, Scalar, full_precision
+from ..reading.tracing import trace
+from .driver import on_device, solve
+
+
+def _lagrangian(problem: Problem, known: tuple[Witness, Array]) -> Array:
+    losses = problem.objective
+    return known[0].height(lambda point, row: losses.loss(point, take_rows(losses.data, row)), problem.follow(known[1]))
+
+
+@full_precision
+def solve_max(
+    loss: Callable[..., Array],
+    x0: PyTree,
+    data: PyTree,
+    args: tuple = (),
+    *,
+    cost: int = 1,
+    method: Method | None = None,
+    mesh: Mesh | None = None,
+    history: bool = False,
+    progress: bool = False,
+    **options: Any,
+) -> Solution:
+    """`minimize_max` for the fits, which may say that each loss counts as `cost` queries."""
+    method = WorkingSet() if method is None else method
+    check_method(method, "minimize_max")
+    data, args = as_rows(data), as_args(args)
+    start, layout = flatten_start(x0, (data, args))
+    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
+    mesh = find_mesh(mesh, data)
+    losses = Losses(
+        trace(loss, start, layout, (row,), args, "loss"), split_rows(data, mesh), num_rows(data), np.uint32(cost), mesh
+    )
+    problem = pose(losses, start, layout, method, **options)
+    solution, x, witness = solve(method, problem, history, progress)
+    return with_envelope(on_device(solution), problem, witness and (witness, x), _lagrangian)
+
+
+@full_precision
+def minimize_max(
+    loss: Callable[..., Array],
+    x0: PyTree,
+    data: PyTree,
+    *,
+    args: tuple = (),
+    method: Method | None = None,
+    radius: Scalar | None = None,
+    rtol: Scalar | None = None,
+    atol: Scalar | None = None,
+    max_rounds: int | None = None,
+    key: Array | None = None,
+    mesh: Mesh | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Minimize the largest of the convex `loss(x, row, *args)` over the rows of `data`.
+
+    Success means that the certified gap is at most `atol + rtol·|value|`. The options that are not
+    listed here are those of `minimize`.
+
+    Args:
+        loss: The loss of one row. It returns a scalar.
+        x0: The start: any pytree.
+        data: Any pytree of arrays that share a leading axis of length N.
+        method: `WorkingSet()` by default; or `BallAcceleration`, `SoftmaxAGD`, `LinearizedAGD`,
+            `Subgradient`.
+        radius: Minimize over this ball about `x0`. Without it the solver finds a ball that holds the
+            answer with room to spare, and reports it.
+        mesh: Devices to split the rows over. Data that is already split needs this only inside `jit`.
+
+    Examples:
+        >>> points = jnp.array([[0.0, 0.0], [4.0, 0.0], [2.0, 1.0]])
+        >>> solution = msj.minimize_max(lambda x, point: jnp.sum((x - point) ** 2), jnp.zeros(2), points)
+        >>> float(solution.value.round(2)), solution.weights.round(2).tolist()
+        (4.0, [0.5, 0.5, 0.0])
+    """
+    options: dict[str, Any] = {"radius": radius, "rtol": rtol, "atol": atol, "max_rounds": max_rounds, "key": key}
+    return solve_max(loss, x0, data, args, method=method, mesh=mesh, history=history, progress=progress, **options)

@@ -1,0 +1,61 @@
+"""`minimize`."""
+
+from collections.abc import Callable
+
+from jax import Array
+
+from ..core.inputs import as_args
+from ..core.problem import Method, check_method, pose
+from ..core.solution import Solution
+from ..core.variables import flatten_start
+from ..kernels.numerics import PyTree, Scalar, full_precision
+from ..newton.implicit import with_implicit_derivatives
+from ..newton.method import NewtonCG
+from ..reading.tracing import trace
+from .driver import on_device, solve
+
+
+@full_precision
+def minimize(
+    fn: Callable[..., Array],
+    x0: PyTree,
+    args: tuple = (),
+    *,
+    method: Method | None = None,
+    rtol: Scalar | None = None,
+    atol: Scalar | None = None,
+    max_rounds: int | None = None,
+    key: Array | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Minimize a smooth convex `fn(x, *args)`, however ill-conditioned.
+
+    Success means that the distance to the minimizer is at most `atol + rtol·‖x‖`.
+
+    Args:
+        fn: The objective, written in JAX. It returns a scalar.
+        x0: The start: any pytree. Its precision is that of the solve.
+        args: Further arguments of `fn`. New arrays of the same shapes need no new compilation.
+        method: `NewtonCG()` by default; or `GD`, `AGD`, `BSLS`, `AcBSLS`, `BandSearch`, `Optax`.
+        rtol: 1e-6 in float64 and 1e-3 in float32 by default.
+        atol: Zero by default, unless the minimizer is zero to rounding.
+        max_rounds: The most rounds of queries to make.
+        key: The source of randomness; a fixed seed by default.
+        history: Whether to record a `History`.
+        progress: Whether to show a progress bar.
+
+    Examples:
+        >>> curvatures = jnp.array([1e-9, 1.0])
+        >>> solution = msj.minimize(lambda x, c: jnp.sum(c * (x - 2) ** 2), jnp.zeros(2), (curvatures,))
+        >>> solution.x.round(3).tolist()
+        [2.0, 2.0]
+    """
+    method = NewtonCG() if method is None else method
+    check_method(method, "minimize")
+    args = as_args(args)
+    start, layout = flatten_start(x0, args)
+    objective = trace(fn, start, layout, (), args, "fn")
+    problem = pose(objective, start, layout, method, rtol=rtol, atol=atol, max_rounds=max_rounds, key=key)
+    solution, x, _ = solve(method, problem, history, progress)
+    return with_implicit_derivatives(on_device(solution), x, problem)
