@@ -16,9 +16,11 @@ import numpy as np
 import pytest
 
 import multiscale_jax as msj
-from multiscale_jax.core import driver, inputs, tracing
+from multiscale_jax.core import inputs
 from multiscale_jax.core.control import when
 from multiscale_jax.core.history import CAPACITY
+from multiscale_jax.reading import program
+from multiscale_jax.solvers import driver
 
 X, A, B = np.zeros(3), np.ones((5, 3)), np.ones(5)
 BAND = [(1, 2)]
@@ -153,7 +155,7 @@ def test_seldom_needed_work_is_skipped_unless_a_member_of_the_batch_needs_it():
     assert batched(jnp.array([[1, 7]])).tolist() == [[1, 8]] and calls
 
 
-def test_new_data_is_not_traced_again_and_fresh_objectives_do_not_pile_up():
+def test_each_call_traces_once_and_fresh_objectives_do_not_pile_up(compilations):
     traces = []
 
     def fn(x, y):
@@ -164,11 +166,11 @@ def test_new_data_is_not_traced_again_and_fresh_objectives_do_not_pile_up():
     for value in range(5):
         assert msj.minimize(fn, X, (np.full(3, float(value)),), method=QUICK).x[0] == value
         gc.collect()
-        live.append(len(jax.live_arrays()))
-    assert len(traces) == 1 and live[-1] == live[1]
-    for _ in range(50):
-        jax.eval_shape(lambda: msj.minimize(lambda x: square(x), X, method=QUICK))
-    assert len(tracing._traces) <= 32 and driver._programs.cache_info().currsize <= 32
+        live.append((len(jax.live_arrays()), len(compilations)))
+    assert len(traces) == 5 and live[-1] == live[1]
+    for power in range(3, 40):
+        jax.eval_shape(lambda power=power: msj.minimize(lambda x: square(x) ** power, X, method=QUICK))
+    assert len(program._programs.items) <= 32 and driver._programs.cache_info().currsize <= 32
 
 
 def test_a_long_history_is_thinned_evenly():

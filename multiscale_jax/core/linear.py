@@ -65,6 +65,8 @@ def gram(rows: Array, weights: Array) -> Array:
     """rowsᵀ·diag(weights)·rows, for weights that are not negative."""
     if namespace(rows, weights) is jnp:
         return (rows.T * weights) @ rows
+    if rows.size <= 2**16:
+        return (rows.T * weights) @ rows
     total, roots = np.zeros((rows.shape[1],) * 2, rows.dtype), np.sqrt(weights)[:, None]
     block = max(512, 2**16 // max(rows.shape[1], 1))  # a scaled block stays in the cache
     for start in range(0, len(rows), block):

@@ -100,11 +100,8 @@ class Solution:
 
     def _figures(self) -> dict[str, str]:
         """Those that say something: a bound that is infinite is left out."""
-        bounds = {
-            "distance": self.distance,
-            "gap": self.gap,
-            "radius": self.radius if float(self.gap) < np.inf else np.inf,
-        }
+        bounds = {"gap": self.gap, "radius": self.radius if float(self.gap) < np.inf else np.inf}
+        bounds = {"distance": self.distance} if float(self.distance) < np.inf else bounds
         figures = {"value": f"{float(self.value):.9g}"}
         figures |= {name: f"{float(bound):.2g}" for name, bound in bounds.items() if float(bound) < np.inf}
         if self.multipliers is not None:

@@ -45,6 +45,7 @@ class Bundle(NamedTuple):
     idle: Array
     clear: Array  # rounds since a non-finite value
     tried_origin: Array
+    collapsed: Array  # whether the last move took a large share of the value
 
     @staticmethod
     def start(x: Array, value: Array, reach: Array, length: Array, kept: int, fresh: int) -> "Bundle":
@@ -67,6 +68,7 @@ class Bundle(NamedTuple):
             zero + np.inf,
             count,
             count + 2**20,
+            count > 0,
             count > 0,
         )
 
@@ -99,7 +101,10 @@ def offer(
         (gain == -np.inf, 1 / 16),
         (bundle.predicted == np.inf, 1.0),
         # With nothing left to gain nearby, only a longer step can flatten the bound.
-        ((bundle.predicted <= tolerance) & (gain > -FAR * tolerance), 8.0),
+        (
+            (bundle.predicted <= tolerance) & (gain > -FAR * tolerance),
+            xp.where(bundle.damping > epsilon(x) ** 0.5, 8.0, 1.0),
+        ),
         ((ratio > 0.5) & (bundle.damping > 0.1), 8.0),
         (ratio > 0.4, 2.0),
         (ratio < -100, 1 / 8),
@@ -108,14 +113,12 @@ def offer(
     ).astype(value.dtype)
     rounding = 2 * bundle.noise + 4 * epsilon(x) * abs(bundle.value)
     x, value = select((gain > -np.inf) & (value <= bundle.lowest + rounding), (x, value), (bundle.x, bundle.value))
-    # A value that collapses, as an exponential's does, takes the reach down with it.
-    scale = abs(value) + bundle.noise + xp.where(gain > abs(value), 0, xp.minimum(bundle.predicted, huge(x) / FAR**2))
-    reach = xp.minimum(bundle.reach * factor, positive_or(FAR * scale, bundle.reach / FAR))
     return bundle._replace(
         x=x,
         value=value,
+        collapsed=gain > abs(value) / 2,
         lowest=xp.minimum(bundle.lowest, value),
-        reach=xp.clip(reach, tiny(x) / epsilon(x), huge(x) / FAR),
+        reach=xp.clip(bundle.reach * factor, tiny(x) / epsilon(x), huge(x) / FAR),
         idle=xp.where(gain > tolerance / 10 + 2 * rounding, -1, bundle.idle),
         clear=xp.where(blocked | (gain == -np.inf), 0, bundle.clear + 1),
     )
@@ -182,7 +185,11 @@ def replan(
     def enclosed(old: Proof) -> Proof:
         found, cancels, exact = enclose(planes, lowered, weights, tolerance)
         proof = proof_from(found)
-        level = proof.bound._replace(slope=0 * x, slope_magnitude=0 * x)
+        # Slopes that cancel only to rounding count as level if their columns are clearly dependent, or clearly not.
+        stretch = abs(yardstick.factor) @ norm(planes.slopes * nearness[:, None], axis=0) / yardstick.slope_unit
+        exact |= cancels & (stretch.max() < eps**-0.75 * norm(nearness))
+        leftover = abs(proof.bound.slope) @ abs(x) / eps
+        level = proof.bound._replace(slope=0 * x, slope_magnitude=0 * x, magnitude=proof.bound.magnitude + leftover)
         return stronger(
             proof._replace(bound=select(exact, level, proof.bound), tilt=xp.where(cancels, 0, proof.tilt)), old
         )

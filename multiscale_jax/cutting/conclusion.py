@@ -8,7 +8,7 @@ from ..core.problem import Problem, Report, default_rtol, report
 from ..evidence.claims import ZERO_MARGIN, has_escaped
 from ..evidence.gap import zero_value
 from ..evidence.planes import Planes
-from ..kernels.numerics import epsilon, namespace, tiny
+from ..kernels.numerics import epsilon, namespace, positive_or, tiny
 from .bundle import FAR, Bundle
 
 # The rounding of a maximum is read from this many of its highest losses.
@@ -69,6 +69,11 @@ def conclude(
     bundle = bundle._replace(
         noise=noise, zero=zero_value(noise, xp.minimum(steepness, abs(bundle.kept.slopes[0]) * FAR))
     )
+    # A value that collapses, as an exponential's does, takes the reach down to the size of its terms.
+    shorter = xp.minimum(bundle.reach, positive_or(FAR * (size + noise / epsilon(size)), bundle.reach / FAR))
+    reach = xp.where(
+        bundle.collapsed | (size + noise == 0), xp.maximum(shorter, tiny(size) / epsilon(size)), bundle.reach
+    )
     gap, doubt = proof.gap(problem, bundle.value, noise, radius), bundle.doubt(problem, proof)
     fell = doubt < _RECORD * bundle.mark
     idle = xp.where(fell, 0, bundle.idle + 1)
@@ -88,7 +93,7 @@ def conclude(
         & (abs(bundle.x).max() > tiny(size) ** 0.25)
     )
     unbounded = (has_escaped(problem, bundle.x, bundle.value) | fades) & (problem.radius is None)
-    return bundle._replace(mark=xp.where(fell | (bundle.idle < 0), doubt, bundle.mark), idle=idle), report(
+    return bundle._replace(mark=xp.where(fell | (bundle.idle < 0), doubt, bundle.mark), idle=idle, reach=reach), report(
         bundle.x,
         bundle.value,
         gap=xp.where(not_convex, np.inf, gap),

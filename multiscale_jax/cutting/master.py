@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..core.control import loop, repeat, select
+from ..core.control import loop, select
 from ..core.linear import cholesky, cholesky_solve, gram, identity_like
 from ..kernels.numerics import epsilon, namespace
 from . import cone
@@ -54,7 +54,7 @@ def _iterate(slopes: Array, valid: Array, ball: Ball | None, ball_gram: Array, n
         outward = scaling.axis[1:] @ ball.matrix
         matrix += (ball_gram + 2 * xp.outer(outward, outward)) / scaling.size**2
     factor = cholesky(matrix * (1 + 4 * epsilon(matrix) * len(matrix) ** 0.5 * identity))
-    complementarity = _complementarity(now)
+    residual, complementarity = _residual(slopes, ball, now), _complementarity(now)
     mean_product = complementarity / (valid.sum().astype(slopes.dtype) + bool(ball))
     safe_weights = xp.where(valid, now.weights, np.inf)
 
@@ -68,10 +68,12 @@ def _iterate(slopes: Array, valid: Array, ball: Ball | None, ball_gram: Array, n
             dual = scaling.inverse(cone_pressure - scaling.inverse(primal))
         return _Iterate(step, lift + mean_slope @ step, slacks, pressure - stiffness * slacks, primal, dual)
 
-    def refined(move: _Iterate) -> _Iterate:
-        """Adding the change's own effect, not recomputing the whole, is what cancels the rounding."""
-        change = cholesky_solve(factor, -_residual(slopes, ball, now) - _residual(slopes, ball, move))
-        return _moved(move, response(change, 0 * stiffness, 0 * now.cone_dual, 0.0), 1)
+    def solved(pressure: Array, cone_pressure: Array) -> _Iterate:
+        """The move that meets the given pressures and leaves no residual."""
+        left = residual + pressure @ centred
+        if ball:
+            left -= scaling.inverse(cone_pressure - scaling.inverse(cone.join(head, 0 * ball.offset)))[1:] @ ball.matrix
+        return response(cholesky_solve(factor, -left), pressure, cone_pressure, head)
 
     def reach(move: _Iterate) -> Array:
         shrink = -xp.minimum((move.slacks / now.slacks).min(), (move.weights / safe_weights).min())
@@ -81,7 +83,7 @@ def _iterate(slopes: Array, valid: Array, ball: Ball | None, ball_gram: Array, n
         return 0.99 / xp.maximum(shrink, 0.99)
 
     cone_pressure, head = (-scaled, 1 - now.cone_primal[0]) if ball else (now.cone_primal, 0.0)
-    predictor = refined(response(0 * now.step, -now.weights, cone_pressure, head))
+    predictor = solved(-now.weights, cone_pressure)
     predicted = _complementarity(_moved(now, predictor, reach(predictor))) / complementarity
     target = xp.maximum(predicted**3, 1e-3) * mean_product
     pressure = (target * valid - predictor.weights * predictor.slacks) / now.slacks - now.weights
@@ -89,7 +91,10 @@ def _iterate(slopes: Array, valid: Array, ball: Ball | None, ball_gram: Array, n
         primal = scaling.inverse(predictor.cone_primal)
         second_order = cone.multiply(primal, cone_pressure - primal)
         cone_pressure = cone_pressure + cone.divide(cone.join(target - second_order[0], -second_order[1:]), scaled)
-    move = repeat(2, lambda _, move: refined(move), response(predictor.step, pressure, cone_pressure, head))
+    move = solved(pressure, cone_pressure)
+    # Adding a refinement's own effect, not recomputing the whole, is what cancels the rounding.
+    change = cholesky_solve(factor, -residual - _residual(slopes, ball, move))
+    move = _moved(move, response(change, 0 * stiffness, 0 * now.cone_dual, 0.0), 1)
     return _moved(now, move, reach(move))
 
 

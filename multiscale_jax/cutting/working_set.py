@@ -114,7 +114,7 @@ def _surrounding(problem: Problem, state: _State, plan: Plan, tests_convexity: A
     headings = unit(problem.normal((-(-count // 2), bundle.x.size), state.count))
     headings = xp.stack([headings, -headings], axis=1).reshape(-1, bundle.x.size)[:count]
     # On curved losses a step of length s in the metric rises by about s² times the reach.
-    length = xp.sqrt(ZERO_MARGIN * problem.tolerance(abs(bundle.value), bundle.zero) / bundle.reach)
+    length = 2 * xp.sqrt(problem.tolerance(abs(bundle.value), bundle.zero) / bundle.reach)
     offsets = select(tests_convexity, bundle.length * headings, plan.metric.steps(xp.minimum(length, 1) * headings))
     points = bundle.x + offsets if problem.radius is None else into_ball(bundle.x + offsets, problem.x0, problem.radius)
     quantiles = (np.arange(count) // 2 * 2 + 1).astype(points.dtype) / (count + 1) * bundle.weights.sum()
@@ -154,14 +154,14 @@ class WorkingSet(Method):
         """How many planes are kept, and how many each pass adds."""
         d, rows = problem.x0.size, problem.objective.count
         if d <= DENSE_LIMIT:
-            kept, added = min(max(256, 3 * d), 2 * rows + 2 * d + 6), self.size or max(256, 3 * d)
+            kept, added = min(max(256, 3 * d), 2 ** (2 * rows + 2 * d + 5).bit_length()), self.size or max(256, 3 * d)
         else:
             kept = min(3 * d // 2, 2 * rows + 8, max(_PLANE_BUDGET // d, 16))
             added = self.size or min(d // 2, kept)
-        # A few rows are taken more than once, so that their tangents can surround a point.
-        return kept, max(
-            rows, min(4 * d + 4, added) if d <= DENSE_LIMIT else 0
-        ) if rows <= 2 * added else added // 2 * 2
+        if rows > 2 * added or d > DENSE_LIMIT:
+            return kept, rows if rows <= 2 * added else added // 2 * 2
+        # Rows are repeated up to a round number, so that tangents can surround a point and near sizes share a program.
+        return kept, min(2 * added, 2 ** (max(rows, 4 * d + 4) - 1).bit_length())
 
     def init(self, problem: Problem) -> tuple[_State, Report]:
         xp, losses, x = namespace(problem.x0), problem.objective, problem.x0

@@ -14,11 +14,12 @@ from ..core.control import loop
 from ..core.linear import whitener
 from ..core.problem import Problem, default_rtol
 from ..kernels.numerics import epsilon, namespace, norm, tiny
+from .claims import ZERO_MARGIN
 from .planes import Bound, Planes, Witness
 
-_MOST_CENTRING_STEPS = 24
+_MOST_CENTRING_STEPS = 16
 # A value within this many times its rounding is zero. A proof of that needs a few times the rounding itself.
-_ZERO_MARGIN = 16
+_ZERO_VALUE = 16
 
 
 class Proof(NamedTuple):
@@ -36,7 +37,7 @@ class Proof(NamedTuple):
 
 def zero_value(noise: Array, slope_magnitude: Array) -> Array:
     """The default atol of a gap. At the origin there is no rounding but underflow: of a value, or of x squared."""
-    return _ZERO_MARGIN * noise + tiny(noise) ** 0.5 * slope_magnitude.sum() + tiny(noise) / epsilon(noise)
+    return _ZERO_VALUE * noise + tiny(noise) ** 0.5 * slope_magnitude.sum() + tiny(noise) / epsilon(noise)
 
 
 def enclose(planes: Planes, errors: Array, weights: Array, tolerance: Array) -> tuple[Array, Array, Array]:
@@ -49,8 +50,10 @@ def enclose(planes: Planes, errors: Array, weights: Array, tolerance: Array) -> 
     shares = valid * (weights + 1 / valid.sum().astype(errors.dtype))
     slacks = xp.where(valid, errors / tolerance + 0.25, 1)
 
+    columns = (abs(slopes) / slacks[:, None]).max(axis=0) * xp.where(valid, slacks, np.inf).min()
+
     def centre(now: tuple) -> tuple:
-        slacks, pulls, _, _, count = now
+        slacks, pulls, _, count = now
         roots = xp.sqrt(pulls / slacks)
         basis = whitener(slopes * roots[:, None])
         turned, full = (slopes * roots[:, None]) @ basis.T, shares / slacks
@@ -58,22 +61,22 @@ def enclose(planes: Planes, errors: Array, weights: Array, tolerance: Array) -> 
             full = full - roots * (turned @ (basis @ (full @ slopes)))
         closing = xp.where(valid, (full - shares / slacks) / roots**2, 0)
         moved = lambda old, change: old + change * 0.9 / xp.maximum(xp.where(valid, -change / old, 0).max(), 0.9)
+        target, full = full, xp.maximum(full, 0)
+        cancels = (abs(full @ slopes) <= ZERO_MARGIN * eps * columns * full.sum()).all()
         # Rounding in the slopes' sum, carried into the weights.
         doubt = roots * (abs(turned) @ (abs(basis) @ (2 * eps * abs(full) @ abs(slopes) + abs(full @ slopes))))
         spans = (norm(turned, axis=0) > 0.5).sum() == (slopes != 0).any(axis=0).sum()
-        done = (full >= 0).all() & ((full + doubt) @ xp.where(valid, errors, 0) <= 0.75 * tolerance * full.sum())
-        exact = done & spans & (doubt <= full).all()
-        finished = exact | (done & ~spans) | ~xp.isfinite(full).all()
+        is_close = (full + xp.minimum(doubt, full)) @ xp.where(valid, errors, 0) <= 0.75 * tolerance * full.sum()
+        found = full / full.sum(), is_close & cancels, is_close & spans & (doubt <= full).all()
+        finished = found[1] | found[2] | ~xp.isfinite(full).all()
         return (
             moved(slacks, -closing),
-            moved(pulls, full - pulls),
-            full,
-            exact,
+            moved(pulls, target - pulls),
+            found,
             xp.where(finished, _MOST_CENTRING_STEPS, count + 1),
         )
 
-    start = (slacks, shares / slacks, shares, xp.asarray(False), xp.zeros((), np.int32))
-    _, _, full, exact, _ = loop(lambda now: now[4] < _MOST_CENTRING_STEPS, centre, start)
-    full = full / full.sum()
-    cancels = (full >= 0).all() & (abs(full @ slopes) <= 8 * eps * full @ abs(slopes)).all()
+    no = xp.asarray(False)
+    start = (slacks, shares / slacks, (shares, no, no), xp.zeros((), np.int32))
+    full, cancels, exact = loop(lambda now: now[3] < _MOST_CENTRING_STEPS, centre, start)[2]
     return xp.where(cancels | exact, full, weights), cancels | exact, exact

@@ -38,13 +38,10 @@ def confirm_distance(
     """
     xp, eps, step = namespace(point.x), epsilon(point.x), -solve(point.gradient)
     headings = unit(xp.concatenate([random, -random, step[None], (unsettled * xp.sign(step))[None]]))
-    # The second length suits curvature that is confined to less than the tolerance.
-    short = xp.minimum(ZERO_MARGIN * (norm(step) + eps * norm(point.x)), tolerance / 2)
-    lengths = xp.stack([0.99 * tolerance, short])
     shake = problem.normal((_JITTERS, step.size), 1) * xp.sqrt(eps * xp.abs(point.x))
 
-    def probe(now: tuple[Array, Array]) -> tuple[Array, Array]:
-        length = lengths[now[1]]
+    def probe(now: tuple) -> tuple:
+        length = now[2]
         jitters = shake * xp.sqrt(xp.minimum(length / step.size, xp.abs(point.x) * eps**0.25))
         probes = evaluate_many(problem.objective, point.x + xp.concatenate([length * headings, jitters]))
         back, count = solve(probes.gradient), len(headings)
@@ -52,6 +49,11 @@ def confirm_distance(
         leads_back = ((back[:count] * headings).sum(axis=1) >= length / 2) | (np.arange(count) == count - 1)
         passed = (rising & leads_back) | ~probes.finite[:count] | (norm(headings) == 0)
         longest = xp.maximum(norm(step), xp.where(probes.finite[count:], norm(back[count:] - jitters), 0).max())
-        return xp.where((passed.all() | (length == 0)) & (ROOM * longest <= length), length, np.inf), now[1] + 1
+        shown = (passed.all() | (length == 0)) & (ROOM * longest <= length)
+        # The second length suits curvature that is confined to less than the tolerance.
+        shorter = xp.minimum(ZERO_MARGIN * (longest + eps * norm(point.x)), length / 2)
+        return xp.where(shown, length, np.inf), now[1] + 1, shorter
 
-    return loop(lambda now: xp.isinf(now[0]) & (now[1] < tries), probe, (tolerance + np.inf, 0 * tries))
+    return loop(
+        lambda now: xp.isinf(now[0]) & (now[1] < tries), probe, (tolerance + np.inf, 0 * tries, 0.99 * tolerance)
+    )[:2]

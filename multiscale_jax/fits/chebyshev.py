@@ -29,9 +29,9 @@ def _rounding(peaks: Array, x: Array, b: Array) -> Array:
     return epsilon(x) * (peaks @ abs(x) + abs(b).max())
 
 
-def _prepare(matrix: Array, b: Array, atol: Any, block: int, may_sample: bool) -> tuple[Whitened, Array, Array]:
+def _prepare(matrix: Array, b: Array, atol: Any, block: int, is_whole: bool) -> tuple[Whitened, Array, Array]:
     """Also a radius that holds a minimizer of the inner problem, and the inner atol."""
-    whitened = whiten(matrix, b, block, may_sample)
+    whitened = whiten(matrix, b, block, is_whole)
     # Both fits are within max|r| of b, so they are within twice that of each other.
     radius = namespace(b).minimum(positive_or(2.1 * abs(whitened.misfit).max()), huge(b))
     return whitened, radius, finite_or(_rounding(whitened.peaks, whitened.start, b) / 4) if atol is None else 0.9 * atol
@@ -51,10 +51,10 @@ def _finish(inner: Solution, whitened: Whitened, matrix: Array, b: Array, rtol: 
         + xp.maximum(value - inner.value, 0)
         + xp.maximum(rounding, _rounding(whitened.peaks, whitened.start, b))
     )
-    gap = xp.minimum(xp.where(whitened.rank_is_clear, gap, np.inf), value)  # no residual is below zero
+    gap = xp.minimum(xp.where(whitened.rank_is_clear, gap, np.inf), value + rounding)  # no residual is below zero
     zero, is_global = zero_value(rounding, 0 * x), x.size <= DENSE_LIMIT
     # Without the Gram matrix the bound holds on a ball in scaled variables, which holds the one reported.
-    error = xp.where(inner.success | is_global, gap, value)
+    error = xp.where(inner.success | is_global, gap, value + rounding)
     solution = restate(
         inner, x, value, gap, (rtol, atol, zero), lambda value, gap: (value, xp.minimum(gap, value)), error=error
     )

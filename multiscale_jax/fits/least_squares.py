@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from jax import Array
 
-from ..core.control import repeat, when
+from ..core.control import when
 from ..core.linear import eigh
 from ..cutting.affine import in_basis
 from ..cutting.metric import DENSE_LIMIT
 from ..kernels.blocks import fold_rows
-from ..kernels.numerics import epsilon, namespace, positive_or
+from ..kernels.numerics import epsilon, finite_or, namespace, positive_or
 
 _SAMPLE = 8192
 # A sample of the rows serves if its least eigenvalue, with each column's peak at one, is above this.
@@ -43,7 +43,24 @@ def _correction(matrix: Array, misfit: Array, basis: Array) -> Array:
     return size * (basis @ ((misfit / (size * len(misfit))) @ matrix @ basis))
 
 
-def _fit_all_rows(matrix: Array, b: Array, scale: Array, block: int) -> tuple[Array, Array, Array]:
+def _fit_by_qr(matrix: Array, b: Array, scale: Array, block: int) -> tuple[Array, Array, Array]:
+    """The stable way, for columns that are dependent or nearly so."""
+    xp, size, eps, unit = namespace(matrix), scale.size, epsilon(matrix), positive_or(abs(b).max())
+
+    def absorb(triangle: Array, rows: tuple[Array, Array], _: Array, fresh: Array) -> Array:
+        new = xp.concatenate([rows[0] * scale, rows[1][:, None] / unit], axis=1) * fresh[:, None]
+        return xp.linalg.qr(xp.concatenate([triangle, finite_or(new)]), mode="r")
+
+    triangle = fold_rows(absorb, xp.zeros((size + 1, size + 1), matrix.dtype), (matrix, b), max(block, 4 * size))
+    left, values, right = xp.linalg.svd(triangle[:size, :size])
+    kept = values > 4 * size**0.5 * eps * values[0]
+    basis = scale[:, None] * right.T * xp.where(kept, 1 / positive_or(values), 0)
+    # Columns that depend on one another leave a clear gap. A spectrum that fades into rounding does not.
+    clear = (~kept | (values > eps**0.75 * values[0])).all()
+    return basis * len(b) ** 0.5, unit * (basis @ (triangle[:size, size] @ left)), clear
+
+
+def _fit_all_rows(matrix: Array, b: Array, scale: Array, block: int, is_whole: bool) -> tuple[Array, Array, Array]:
     """From the Gram matrix, taken a second time in the first one's basis if rounding could have hurt it."""
     xp, eps = namespace(matrix), epsilon(matrix)
     values, vectors = _spectrum(matrix, scale, block)
@@ -53,27 +70,28 @@ def _fit_all_rows(matrix: Array, b: Array, scale: Array, block: int) -> tuple[Ar
     def again(_: tuple) -> tuple[Array, Array, Array]:
         refined, rotation = _spectrum(matrix, first, block)
         dependent = refined <= 10 * eps
-        # Columns that depend on one another leave a clear gap. A spectrum that fades into rounding does not.
         clear = ~dependent.any() | (dependent | (refined > 0.5)).all()
         basis = first @ rotation * xp.where(dependent, 0, 1 / xp.sqrt(positive_or(refined)))
-        # Each refinement gains what the condition number cost, up to the accuracy of a stable direct method.
-        return basis, repeat(4, lambda _, x: x - _correction(matrix, matrix @ x - b, basis), 0 * scale), clear
+        start = _correction(matrix, b, basis)
+        found = basis, start - _correction(matrix, matrix @ start - b, basis), clear
+        # A QR factorization would gather rows that are split over devices.
+        return when((refined[0] < 0.5) & is_whole, lambda _: _fit_by_qr(matrix, b, scale, block), found)
 
-    return when(values[0] < floor / eps**0.5, again, (first, _correction(matrix, b, first), xp.asarray(True)))
+    return when(values[0] < 100 * floor, again, (first, _correction(matrix, b, first), xp.asarray(True)))
 
 
-def _fit(matrix: Array, b: Array, scale: Array, block: int, may_sample: bool) -> tuple[Array, Array, Array]:
+def _fit(matrix: Array, b: Array, scale: Array, block: int, is_whole: bool) -> tuple[Array, Array, Array]:
     """A sample of the rows will do if it sees every direction well: ‖Az‖∞ is at least the sample's rms."""
     xp, stride = namespace(matrix), len(matrix) // max(_SAMPLE, 20 * scale.size)
-    if stride < 4 or not may_sample:
-        return _fit_all_rows(matrix, b, scale, block)
+    if stride < 4 or not is_whole:
+        return _fit_all_rows(matrix, b, scale, block, is_whole)
     values, vectors = _spectrum(matrix[::stride], scale, len(matrix))
     basis = scale[:, None] * vectors / xp.sqrt(values)
     sampled = basis, _correction(matrix[::stride], b[::stride], basis), xp.asarray(True)
-    return when(~(values[0] > _WELL_SEEN), lambda _: _fit_all_rows(matrix, b, scale, block), sampled)
+    return when(~(values[0] > _WELL_SEEN), lambda _: _fit_all_rows(matrix, b, scale, block, is_whole), sampled)
 
 
-def whiten(matrix: Array, b: Array, block: int, may_sample: bool) -> Whitened:
+def whiten(matrix: Array, b: Array, block: int, is_whole: bool) -> Whitened:
     """Past `DENSE_LIMIT` columns it only scales them, and starts from zero."""
     xp = namespace(matrix)
     widest = lambda peaks, rows, *_: xp.maximum(peaks, abs(rows).max(axis=0))
@@ -81,5 +99,5 @@ def whiten(matrix: Array, b: Array, block: int, may_sample: bool) -> Whitened:
     if peaks.size > DENSE_LIMIT:
         basis, start, clear = 1 / positive_or(peaks), xp.zeros_like(peaks), xp.asarray(True)
     else:
-        basis, start, clear = _fit(matrix, b, 1 / positive_or(peaks), block, may_sample)
+        basis, start, clear = _fit(matrix, b, 1 / positive_or(peaks), block, is_whole)
     return Whitened(basis, start, matrix @ start - b, peaks, clear)

@@ -9,7 +9,7 @@ from jax import Array
 from ..core.control import first_of, select, when
 from ..core.problem import Problem
 from ..evidence import claims
-from ..kernels.numerics import epsilon, namespace, norm, positive_or
+from ..kernels.numerics import epsilon, namespace, norm, positive_or, unit
 from ..reading.smooth import Point
 from .line_search import Search
 
@@ -25,7 +25,7 @@ class Progress(NamedTuple):
     gradient: Array
     step: Array
     idle: Array  # steps since the last record
-    last_step: Array
+    last_move: Array
     creeping: Array  # consecutive steps that were about as long as the one before
     heading: Array  # the last of those
     tried_origin: Array
@@ -34,7 +34,7 @@ class Progress(NamedTuple):
     def at(point: Point) -> "Progress":
         xp = namespace(point.x)
         inf, count = xp.full_like(point.value, np.inf), xp.zeros((), np.int32)
-        return Progress(point.value, norm(point.gradient), inf, count, inf, count, 0 * point.x, count > 0)
+        return Progress(point.value, norm(point.gradient), inf, count, 0 * point.x, count, 0 * point.x, count > 0)
 
     @property
     def stalled(self) -> Array:
@@ -42,22 +42,24 @@ class Progress(NamedTuple):
 
     def reach(self, x: Array) -> Array:
         """How far to move where the curvature gives no length."""
-        return namespace(x).where(self.last_step < np.inf, 4 * self.last_step, 1 + norm(x))
+        return namespace(x).where(norm(self.last_move) > 0, 4 * norm(self.last_move), 1 + norm(x))
 
     def after(self, start: Point, point: Point, moving_on: Array | bool = False) -> "Progress":
         xp, step, gradient = namespace(point.x), norm(point.x - start.x), norm(point.gradient)
         lower = point.value < self.value - claims.ZERO_MARGIN * epsilon(step) * xp.abs(self.value)
         flatter, shorter = gradient < _RECORD * self.gradient, (step < _RECORD * self.step) & (step > 0)
-        creeps = (step > 0.9 * self.last_step) & (lower | flatter)
+        # Steps are compared by the descent that each would give from here, which no scaling of x changes.
+        move, last = point.x - start.x, -unit(start.gradient) @ self.last_move
+        creeps = (last > 0) & (-unit(start.gradient) @ move > 0.9 * last) & (lower | flatter)
         return Progress(
             xp.minimum(self.value, point.value),
             xp.where(flatter, gradient, self.gradient),
             xp.where(shorter, step, self.step),
             # A step that did not move at all will not move next time either.
             xp.where(lower | flatter | shorter | moving_on, 0, self.idle + xp.where(step > 0, 1, 3)).astype(np.int32),
-            positive_or(step, self.last_step),
+            xp.where(step > 0, move, self.last_move),
             first_of((creeps, self.creeping + 1), (step > 0, 0), otherwise=self.creeping).astype(np.int32),
-            xp.where(creeps, point.x - start.x, self.heading),
+            xp.where(creeps, move, self.heading),
             self.tried_origin,
         )
 

@@ -37,8 +37,8 @@ class Wide(NamedTuple):
 def _first_frame(state: State) -> Wide:
     xp, point = namespace(state.point.x), state.point
     steepest = norm(point.gradient)
-    rise = steepest * state.progress.reach(point.x)
-    rise = xp.minimum(rise, positive_or(xp.abs(point.value), rise)) / point.x.size
+    rise = steepest * (state.progress.reach(point.x) + norm(point.x))
+    rise = xp.minimum(rise, positive_or(xp.abs(point.value), rise))
     return state.wide._replace(frame=xp.diag(rise / positive_or(xp.abs(point.gradient), steepest)), rise=rise)
 
 
@@ -66,7 +66,7 @@ def wide_step(problem: Problem, state: State, budget: Array) -> tuple[State, Rep
 
     point: Point = search.point
     gain = xp.maximum(start.value - point.value, 0)
-    aim = xp.maximum(gain / size, rise / _STRETCH)
+    aim = xp.maximum(gain, rise / _STRETCH)
     spans = xp.maximum(bends, xp.abs(slopes) / _STRETCH)
     growth = xp.where(spans > noise, xp.minimum(1 / xp.sqrt(positive_or(spans)), _STRETCH), 1)
     frame = finite_or(axes * (growth * (aim / rise) ** 0.75)[:, None])

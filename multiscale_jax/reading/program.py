@@ -18,7 +18,7 @@ from jax.extend.core import Literal
 
 from ..core.control import is_traced
 
-KEPT_PROGRAMS = 64
+KEPT_PROGRAMS = 32
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint")
 _BODIES = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr"), "cond": ("branches",)}
