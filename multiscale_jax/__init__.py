@@ -1,6 +1,7 @@
 """Convex solvers for multiscale curvature, the worst of N losses, and parallel non-smooth objectives."""
 
 from . import kernels, problems
+from .core.constraints import ConvexConstraint, LinearConstraint, Multipliers
 from .core.history import History
 from .core.solution import Solution
 from .core.status import Status
@@ -11,6 +12,8 @@ from .fits.ball import enclosing_ball
 from .fits.chebyshev import chebyshev_fit
 from .fits.groups import worst_group_fit
 from .fits.margin import max_margin
+from .fits.quantile import quantile_fit
+from .interior.method import SmoothedNewton
 from .newton.method import NewtonCG
 from .papers.ball.ball_acceleration import BallAcceleration
 from .papers.ball.linearized_agd import LinearizedAGD
@@ -37,13 +40,17 @@ __all__ = [
     "BallAcceleration",
     "BandSearch",
     "BatchedOracle",
+    "ConvexConstraint",
     "HighlyParallel",
     "History",
+    "LinearConstraint",
     "LinearizedAGD",
+    "Multipliers",
     "NewtonCG",
     "Optax",
     "ParallelBundle",
     "RandomizedSmoothing",
+    "SmoothedNewton",
     "SoftmaxAGD",
     "Solution",
     "Status",
@@ -63,5 +70,6 @@ __all__ = [
     "minimize_stochastic",
     "optimal_rate",
     "problems",
+    "quantile_fit",
     "worst_group_fit",
 ]

@@ -75,7 +75,7 @@ def with_envelope(solution: Solution, inputs: PyTree, witness: PyTree = None, la
     """
     if not is_traced(inputs):
         return solution
-    fields = vars(solution)
+    fields, witness = vars(solution), jax.tree.map(jnp.asarray, witness)
     opaque = without_derivative({name: fields[name] for name in ("x", *OPAQUE_FIELDS)}, inputs)
     if witness is None:
         value = refuse_derivative(without_derivative(solution.value, inputs))

@@ -39,7 +39,6 @@ class Problem:
     layout: Layout = static()
     # False if the ball is only known to hold a minimizer, so that a method need not stay inside it.
     constrained: bool = static()
-    limits: Any = None  # bounds and constraints
 
     def tolerance(self, scale: Array, zero: Scalar = 0.0) -> Array:
         return tolerance_of(self.rtol, self.atol, scale, zero)
@@ -142,9 +141,10 @@ class Method:
     solves: ClassVar[tuple[str, ...]]
     default_rounds: ClassVar[int]
     least_rounds: ClassVar[int] = 1  # that a step needs
-    # Whether its algebra is written for either kind of array. Outside jit only its queries are then compiled.
-    runs_on_host: ClassVar[bool] = False
-    takes_limits: ClassVar[bool] = False
+
+    def for_host(self, problem: Problem) -> Problem | None:
+        """The problem, if the method's algebra can run on NumPy arrays. Outside jit only its queries then compile."""
+        return None
 
     def check(self, problem: Problem) -> None:
         """Refuse a problem that cannot be run, before anything is compiled."""
@@ -207,7 +207,6 @@ def pose(
     max_rounds: int | None = None,
     key: Array | None = None,
     constrained: bool = True,
-    limits: Any = None,
 ) -> Problem:
     """Check the options that every entry point takes, and fill in their defaults."""
     if isinstance(radius, float) and radius == np.inf:
@@ -239,10 +238,7 @@ def pose(
         as_key(key),
         layout,
         constrained and radius is not None,
-        limits,
     )
-    if limits is not None and not chosen.takes_limits:
-        raise ValueError(f"{type(chosen).__name__} takes no bounds or constraints. Use the default method.")
     chosen.check(problem)
     return problem
 

@@ -46,6 +46,11 @@ class Layout:
         return join_arrays(self.unravel_arrays(flat), self.frame)
 
 
+def flat_layout(x: Array) -> Layout:
+    """That of a plain vector."""
+    return Layout((jax.tree.structure(0), (None,)), (x.shape,))
+
+
 def ravel(arrays: list[Array]) -> Array:
     """The inverse of `Layout.unravel_arrays`."""
     if len(arrays) == 1 and arrays[0].ndim == 1:

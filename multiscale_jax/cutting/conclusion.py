@@ -4,8 +4,8 @@ import numpy as np
 from jax import Array
 
 from ..core.control import largest_indices
-from ..core.problem import Problem, Report, default_rtol, report
-from ..evidence.claims import ZERO_MARGIN, has_escaped
+from ..core.problem import Problem, Report, report
+from ..evidence.claims import ZERO_MARGIN, has_escaped, has_faded
 from ..evidence.gap import zero_value
 from ..evidence.planes import Planes
 from ..kernels.numerics import epsilon, namespace, positive_or, tiny
@@ -81,17 +81,7 @@ def conclude(
     floor = noise + proof.bound.rounding(radius)
     at_rounding = (gap <= ZERO_MARGIN * floor) | (bundle.predicted <= ZERO_MARGIN * (noise + epsilon(size) * size))
     stuck = (idle >= patience) | (at_rounding & (idle >= patience // 2))
-    # At a minimum of zero the value falls much faster than slope times x. On a tail they underflow together.
-    fades = (
-        (size > 0)
-        & (size < FAR * tiny(size) / epsilon(size))
-        & (size > default_rtol(size) * bundle.weights @ abs(bundle.kept.slopes) @ abs(bundle.x))
-    )
-    fades &= (
-        (bundle.first_value * epsilon(size) > size)
-        & (noise < epsilon(size) ** 0.5 * size)
-        & (abs(bundle.x).max() > tiny(size) ** 0.25)
-    )
+    fades = has_faded(bundle.value, bundle.weights @ abs(bundle.kept.slopes), bundle.x, noise)
     unbounded = (has_escaped(problem, bundle.x, bundle.value) | fades) & (problem.radius is None)
     return bundle._replace(mark=xp.where(fell | (bundle.idle < 0), doubt, bundle.mark), idle=idle, reach=reach), report(
         bundle.x,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from ..core import cone
 from ..core.control import loop, select
 from ..core.linear import cholesky, cholesky_solve, gram, identity_like
 from ..kernels.numerics import epsilon, namespace
-from . import cone
 
 _MOST_ITERATIONS = 50
 
@@ -108,7 +108,7 @@ def solve_master(
     slacks = xp.where(valid, xp.maximum(level + errors, hint), 1)
     product = hint / (valid * hint / slacks).sum()
     primal = cone.join(1.1, ball.offset) if ball else xp.zeros(0, slopes.dtype)
-    dual = product * cone.reflect(primal) / cone.determinant(primal) if ball else primal
+    dual = product * cone.reflect(primal) / cone.size(primal) ** 2 if ball else primal
     start = _Iterate(xp.zeros_like(slopes[0]), level, slacks, valid * product / slacks, primal, dual)
     ball_gram = ball.matrix.T @ ball.matrix if ball else primal
 

@@ -21,7 +21,7 @@ from ..reading.smooth import rounding
 from ..reading.tracing import Traced
 
 # Numbers that the points of one round may hold.
-_ROUND_BUDGET = 2**28
+ROUND_BUDGET = 2**28
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,10 +46,10 @@ class BatchedOracle:
 
 
 def check_round(batch_size: int, size: int) -> None:
-    if batch_size * size > _ROUND_BUDGET:
+    if batch_size * size > ROUND_BUDGET:
         raise ValueError(
             f"batch_size={batch_size:,} points of {size:,} unknowns is more than a round can hold "
-            f"({_ROUND_BUDGET:,} numbers). Lower batch_size."
+            f"({ROUND_BUDGET:,} numbers). Lower batch_size."
         )
 
 

@@ -49,17 +49,21 @@ class ParallelBundle(Method):
 
     solves = ("minimize_nonsmooth",)
     default_rounds = 2000
-    runs_on_host = True
 
     def __post_init__(self) -> None:
         check_count("batch_size", self.batch_size, 2**20)
+
+    def for_host(self, problem: Problem) -> Problem:
+        return problem
 
     def check(self, problem: Problem) -> None:
         check_round(self.batch_size, problem.x0.size)
 
     def init(self, problem: Problem) -> tuple[_State, Report]:
-        xp, x = namespace(problem.x0), problem.x0
-        value, steepness = problem.objective.first(x)
+        return self.start_at(problem, problem.x0, *problem.objective.first(problem.x0))
+
+    def start_at(self, problem: Problem, x: Array, value: Array, steepness: Array) -> tuple[_State, Report]:
+        xp = namespace(x)
         size = positive_or(norm(x)) if problem.radius is None else problem.radius
         # The value may be mostly a constant, so the first step is held to a few digits more than the size of x.
         reach = positive_or(abs(value), positive_or(steepness * size))

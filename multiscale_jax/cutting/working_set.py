@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..core.control import first_of, loop, select, sum_at, when
+from ..core.control import first_of, loop, on_host, select, sum_at, when
 from ..core.counting import add
 from ..core.inputs import check_count
 from ..core.linear import cholesky, identity_like
@@ -145,10 +145,12 @@ class WorkingSet(Method):
     solves = ("minimize_max",)
     default_rounds = 2000
     least_rounds = 2
-    runs_on_host = True
 
     def __post_init__(self) -> None:
         check_count("size", self.size, 2**20, least=2)
+
+    def for_host(self, problem: Problem) -> Problem | None:
+        return problem if isinstance(problem.objective, Losses) or on_host(problem.objective) else None
 
     def _sizes(self, problem: Problem) -> tuple[int, int]:
         """How many planes are kept, and how many each pass adds."""

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..core.control import select, when
 from ..core.problem import Problem
-from ..kernels.numerics import epsilon, finite_or, huge, namespace, norm, positive_or, unit
+from ..kernels.numerics import epsilon, finite_or, huge, namespace, norm, positive_or, tiny, unit
 from ..reading.smooth import Point, evaluate, evaluate_many, rounding
 from ..reading.tracing import Traced
 
@@ -92,6 +92,21 @@ def is_redundant(found: Soundings, lengths: Array) -> Array:
 def has_escaped(problem: Problem, x: Array, value: Array) -> Array:
     """Whether descent has carried x or the value to the edge of overflow."""
     return ((norm(x) > huge(x) ** 0.5 / 100) & (norm(x) > 100 * norm(problem.x0))) | (value < -huge(x) / 1e4)
+
+
+def has_faded(value: Array, slope: Array, x: Array, noise: Array) -> Array:
+    """Whether a positive value is about to underflow on a tail, with no minimizer ahead.
+
+    Near a minimum of zero the value is far less than slope times x, or x is itself about to underflow.
+    """
+    eps = epsilon(value)
+    is_tiny = (value > 0) & (value < 100 * tiny(value) / eps) & (noise < eps**0.5 * value)
+    return (
+        is_tiny
+        & (value > eps**0.5 * (slope @ abs(x)))
+        & (abs(x).max() > tiny(value) ** 0.25)
+        & (slope @ abs(x) > 16 * value)
+    )
 
 
 def zero_length(x: Array, step: Array, noise: Array, curvature: Array) -> Array:

@@ -14,6 +14,7 @@ from ..cutting.affine import AffineLosses, in_basis
 from ..cutting.losses import largest
 from ..cutting.metric import DENSE_LIMIT
 from ..evidence.gap import zero_value
+from ..interior.method import SmoothedNewton
 from ..kernels.numerics import Scalar, epsilon, finite_or, full_precision, huge, namespace, positive_or
 from ..solvers.driver import on_device
 from ..solvers.maximum import solve_max
@@ -67,7 +68,9 @@ def _lagrangian(data: tuple[Array, Array], witness: tuple[Array, Array]) -> Arra
 
 
 @full_precision
-def chebyshev_fit(A: Any, b: Any, *, radius: Scalar | None = None, **options: Any) -> Solution:
+def chebyshev_fit(
+    A: Any, b: Any, *, radius: Scalar | None = None, bounds: Any = None, constraints: Any = None, **options: Any
+) -> Solution:
     """Minimize ‖Ax − b‖∞. The gap is global, and `weights` marks the rows that decide the fit.
 
     The solve starts from the least-squares fit, in variables that make the columns orthonormal. A is
@@ -77,6 +80,8 @@ def chebyshev_fit(A: Any, b: Any, *, radius: Scalar | None = None, **options: An
         A: An N × d array, list, frame or sparse matrix.
         b: N targets.
         radius: Constrain ‖x‖ to this.
+        bounds: As for `minimize`.
+        constraints: As for `minimize`.
         **options: `method`, `rtol`, `atol`, `max_rounds`, `key`, `mesh`, `history` and `progress`, as
             for `minimize_max`.
 
@@ -88,15 +93,26 @@ def chebyshev_fit(A: Any, b: Any, *, radius: Scalar | None = None, **options: An
     matrix = as_matrix(A, "A")
     matrix, b = in_one_precision(matrix, as_column(as_array(b, "b"), "b", len(matrix), "A"))
     rtol, atol, block, rest = split_options(options, matrix)
-    if radius is not None:
+    if (
+        radius is not None
+        or bounds is not None
+        or constraints is not None
+        or isinstance(rest.get("method"), SmoothedNewton)
+    ):
         return solve_max(
-            _plain_residual, np.zeros(matrix.shape[1], matrix.dtype), (matrix, b), radius=radius, **options
+            _plain_residual,
+            np.zeros(matrix.shape[1], matrix.dtype),
+            (matrix, b),
+            radius=radius,
+            bounds=bounds,
+            constraints=constraints,
+            **options,
         )
     data = where_it_runs((matrix, b), options)
     whitened, known_radius, inner_atol = _prepared(*data, atol, block, rest["mesh"] is None)
-    bounds = {"radius": known_radius, "constrained": False} if matrix.shape[1] <= DENSE_LIMIT else {}
+    ball = {"radius": known_radius, "constrained": False} if matrix.shape[1] <= DENSE_LIMIT else {}
     losses = AffineLosses(data[0], whitened.misfit, whitened.basis, namespace(data[1]).zeros_like(whitened.peaks), True)
-    inner = solve_affine(losses, rtol=0.9 * rtol, atol=inner_atol, **bounds, **rest)
+    inner = solve_affine(losses, rtol=0.9 * rtol, atol=inner_atol, **ball, **rest)
     solution = on_device(_finish(inner, whitened, *data, rtol, atol))
     if not is_traced((matrix, b)):
         return solution

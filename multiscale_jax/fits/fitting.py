@@ -14,7 +14,7 @@ from ..core.inputs import as_array, check_number
 from ..core.problem import Evidence, Method, check_method, default_rtol, pose, tolerance_of
 from ..core.sharding import find_mesh, is_split
 from ..core.solution import Solution, replace
-from ..core.variables import flatten_start, working_dtype
+from ..core.variables import flat_layout, working_dtype
 from ..cutting.affine import AffineLosses, affine_loss
 from ..cutting.working_set import WorkingSet
 from ..evidence.verdict import judge, shown_by
@@ -97,7 +97,7 @@ def solve_affine(
     method, start = method or WorkingSet(), namespace(losses.offsets).zeros_like(losses.penalty)
     check_method(method, "minimize_max")
     if isinstance(method, WorkingSet) and mesh is None:
-        layout = flatten_start(start, ())[1]
+        layout = flat_layout(start)
         return solve(method, pose(losses, start, layout, method, **options), history, progress)[0]
     args = (losses.basis, losses.penalty, losses.is_absolute)
     more: dict[str, Any] = {"method": method, "mesh": mesh, "history": history, "progress": progress}

@@ -38,10 +38,12 @@ class NewtonCG(Method):
 
     solves = ("minimize",)
     default_rounds = 200_000
-    runs_on_host = True
 
     def __post_init__(self) -> None:
         check_count("dense_limit", self.dense_limit, 30_000, least=0)
+
+    def for_host(self, problem: Problem) -> Problem:
+        return problem
 
     def init(self, problem: Problem) -> tuple[State, Report]:
         point, size = evaluate(problem.objective, problem.x0), problem.x0.size

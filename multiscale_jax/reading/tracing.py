@@ -11,6 +11,7 @@ from ..core.control import record, static
 from ..core.inputs import as_array, is_array
 from ..core.variables import Layout, join_arrays, split_arrays
 from ..kernels.numerics import PyTree
+from .interpreter import Interpreter
 from .program import Program, read
 from .rounding import Rounded, Rounding, half_unit
 from .subgradients import Subgradients
@@ -36,6 +37,10 @@ class Traced:
     def __call__(self, x: Array, *row: PyTree) -> Array:
         args = [x, *jax.tree.leaves(row), *self.passed]
         return jnp.asarray(Subgradients(self.program, self.constants()).run(self.program.graph, args)[0], x.dtype)
+
+    def as_written(self, x: Array) -> Array:
+        """The same with JAX's own primitives, whose kinks can be read again."""
+        return Interpreter(self.program, self.constants()).run(self.program.graph, [x, *self.passed])[0]
 
     def rounding(self, x: Array, *row: PyTree) -> Array:
         """A bound on the error of the value as computed; infinite if the bound itself overflows."""

@@ -162,8 +162,8 @@ def solve(method: Method, problem: Problem, history: bool, progress: bool) -> tu
     """
     problem = held_fixed(problem)
     traced = is_traced(problem) or is_staging()
-    if method.runs_on_host and not traced and not is_split(problem):
-        solution, flat, witness = _run_on_host(_steps(method, bool(history), bool(progress)), problem)
+    if not traced and not is_split(problem) and (hosted := method.for_host(problem)):
+        solution, flat, witness = _run_on_host(_steps(method, bool(history), bool(progress)), hosted)
     else:
         programs = _programs(method, bool(history), bool(progress), jax.tree.structure(problem))
         sliced = lambda: programs.finish(problem, _run_in_slices(programs, problem, programs.start(problem)))
@@ -174,4 +174,6 @@ def solve(method: Method, problem: Problem, history: bool, progress: bool) -> tu
 def on_device(solution: Solution) -> Solution:
     """`solution` with JAX arrays, as users get it."""
     leaves, structure = jax.tree.flatten(solution)
-    return structure.unflatten(jax.device_put(leaves)) if on_host(vars(solution)["status"]) else solution
+    return (
+        structure.unflatten(jax.device_put(leaves)) if not is_traced(leaves) and any(map(on_host, leaves)) else solution
+    )

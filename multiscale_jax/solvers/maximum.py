@@ -17,10 +17,14 @@ from ..core.variables import flatten_start
 from ..cutting.losses import Losses
 from ..cutting.working_set import WorkingSet
 from ..evidence.planes import Witness
+from ..interior.limits import read_limits
+from ..interior.method import SmoothedNewton
 from ..kernels.blocks import num_rows, take_rows
 from ..kernels.numerics import PyTree, Scalar, full_precision
 from ..reading.tracing import trace
 from .driver import on_device, solve
+from .interior import check_takes_limits
+from .tail import check_tail, solve_piecewise
 
 
 def _lagrangian(problem: Problem, known: tuple[Witness, Array]) -> Array:
@@ -40,6 +44,9 @@ def solve_max(
     mesh: Mesh | None = None,
     history: bool = False,
     progress: bool = False,
+    bounds: Any = None,
+    constraints: Any = None,
+    tail: Scalar | None = None,
     **options: Any,
 ) -> Solution:
     """`minimize_max` for the fits, which may say that each loss counts as `cost` queries."""
@@ -52,6 +59,11 @@ def solve_max(
     losses = Losses(
         trace(loss, start, layout, (row,), args, "loss"), split_rows(data, mesh), num_rows(data), np.uint32(cost), mesh
     )
+    check_tail(tail)
+    limits = read_limits(bounds, constraints, start, layout)
+    if limits is not None or tail is not None or isinstance(method, SmoothedNewton):
+        check_takes_limits(method, WorkingSet)
+        return solve_piecewise(losses, (loss, data, *args), start, layout, limits, tail, options, history, progress)
     problem = pose(losses, start, layout, method, **options)
     solution, x, witness = solve(method, problem, history, progress)
     return with_envelope(on_device(solution), problem, witness and (witness, x), _lagrangian)
@@ -73,6 +85,9 @@ def minimize_max(
     mesh: Mesh | None = None,
     history: bool = False,
     progress: bool = False,
+    bounds: Any = None,
+    constraints: Any = None,
+    tail: Scalar | None = None,
 ) -> Solution:
     """Minimize the largest of the convex `loss(x, row, *args)` over the rows of `data`.
 
@@ -84,10 +99,11 @@ def minimize_max(
         x0: The start: any pytree.
         data: Any pytree of arrays that share a leading axis of length N.
         method: `WorkingSet()` by default; or `BallAcceleration`, `SoftmaxAGD`, `LinearizedAGD`,
-            `Subgradient`.
+            `Subgradient`. With `bounds`, `constraints` or `tail` the default runs `SmoothedNewton`.
         radius: Minimize over this ball about `x0`. Without it the solver finds a ball that holds the
             answer with room to spare, and reports it.
         mesh: Devices to split the rows over. Data that is already split needs this only inside `jit`.
+        tail: Minimize the mean of this share of the losses, the worst ones (CVaR). `weights` marks them.
 
     Examples:
         >>> points = jnp.array([[0.0, 0.0], [4.0, 0.0], [2.0, 1.0]])
@@ -96,4 +112,5 @@ def minimize_max(
         (4.0, [0.5, 0.5, 0.0])
     """
     options: dict[str, Any] = {"radius": radius, "rtol": rtol, "atol": atol, "max_rounds": max_rounds, "key": key}
+    options |= {"bounds": bounds, "constraints": constraints, "tail": tail}
     return solve_max(loss, x0, data, args, method=method, mesh=mesh, history=history, progress=progress, **options)

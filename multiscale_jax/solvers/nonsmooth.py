@@ -1,6 +1,7 @@
 """`minimize_nonsmooth`."""
 
 from collections.abc import Callable
+from typing import Any
 
 from jax import Array
 from jax.sharding import Mesh
@@ -11,12 +12,16 @@ from ..core.problem import Method, Problem, check_method, pose
 from ..core.sharding import find_mesh
 from ..core.solution import Solution
 from ..core.variables import flatten_start, split_arrays
-from ..cutting.oracle import BatchedOracle, HostRound, TracedRound
+from ..cutting.oracle import ROUND_BUDGET, BatchedOracle, HostRound, TracedRound
 from ..cutting.parallel_bundle import ParallelBundle
 from ..evidence.planes import Witness
+from ..interior.limits import piecewise, read_limits
+from ..interior.method import SmoothedNewton
+from ..interior.path import MOST_DENSE
 from ..kernels.numerics import PyTree, Scalar, full_precision
 from ..reading.tracing import trace
 from .driver import on_device, solve
+from .interior import check_takes_limits, pose_interior, solve_interior
 
 
 def _lagrangian(problem: Problem, known: tuple[Witness, Array]) -> Array:
@@ -40,15 +45,18 @@ def minimize_nonsmooth(
     mesh: Mesh | None = None,
     history: bool = False,
     progress: bool = False,
+    bounds: Any = None,
+    constraints: Any = None,
 ) -> Solution:
-    """Minimize a convex `fn(x, *args)` that need not be smooth, with many queries in each round.
+    """Minimize a convex `fn(x, *args)` that need not be smooth.
 
     Success means that the certified gap is at most `atol + rtol·|value|`. The options that are not
     listed here are those of `minimize`.
 
     Args:
         fn: The objective, written in JAX; or a `BatchedOracle` around any other code.
-        method: `ParallelBundle()` by default; or `HighlyParallel`, `RandomizedSmoothing`, `Subgradient`.
+        method: By default `SmoothedNewton()` if the kinks can be read from `fn`, and else `ParallelBundle()`;
+            or `HighlyParallel`, `RandomizedSmoothing`, `Subgradient`.
         radius: Minimize over this ball about `x0`. Without it the solver finds a ball that holds the
             answer with room to spare, and reports it.
         chunk_size: The most points to evaluate at once. A round in chunks is still one round. By
@@ -60,8 +68,7 @@ def minimize_nonsmooth(
         >>> float(solution.x.round(1)), float(solution.value.round(1))
         (2.0, 8.0)
     """
-    method = ParallelBundle() if method is None else method
-    check_method(method, "minimize_nonsmooth")
+    check_method(ParallelBundle() if method is None else method, "minimize_nonsmooth")
     check_count("chunk_size", chunk_size, 2**30)
     args = as_args(args)
     start, layout = flatten_start(x0, args)
@@ -72,9 +79,30 @@ def minimize_nonsmooth(
     else:
         traced = trace(fn, start, layout, (), args, "fn")
         objective = TracedRound(traced, chunk_size or traced.batch_limit, find_mesh(mesh))
-    problem = pose(
-        objective, start, layout, method, radius=radius, rtol=rtol, atol=atol, max_rounds=max_rounds, key=key
+    options: dict[str, Any] = {"radius": radius, "rtol": rtol, "atol": atol, "max_rounds": max_rounds, "key": key}
+    limits = read_limits(bounds, constraints, start, layout)
+    readable = (
+        piecewise(objective.fn)
+        if isinstance(objective, TracedRound) and not isinstance(method, ParallelBundle)
+        else None
     )
+    if method is None:
+        # A mesh asks for rounds to split, and a ball needs a matrix.
+        suits = readable and readable.structure.kinks and mesh is None and (radius is None or start.size <= MOST_DENSE)
+        method = SmoothedNewton() if suits or limits is not None else ParallelBundle()
+    if limits is not None or isinstance(method, SmoothedNewton):
+        check_takes_limits(method, ParallelBundle)
+        bundle = (
+            method
+            if isinstance(method, ParallelBundle)
+            else ParallelBundle(max(2, min(256, ROUND_BUDGET // start.size)))
+        )
+        return solve_interior(
+            pose_interior(readable, start, layout, limits, options, black_box=objective, bundle=bundle),
+            history,
+            progress,
+        )[0]
+    problem = pose(objective, start, layout, method, **options)
     solution, x, witness = solve(method, problem, history, progress)
     differentiable = witness is not None and isinstance(objective, TracedRound)
     return with_envelope(on_device(solution), problem, (witness, x) if differentiable else None, _lagrangian)

@@ -1,6 +1,7 @@
 """`minimize`."""
 
 from collections.abc import Callable
+from typing import Any
 
 from jax import Array
 
@@ -8,11 +9,13 @@ from ..core.inputs import as_args
 from ..core.problem import Method, check_method, pose
 from ..core.solution import Solution
 from ..core.variables import flatten_start
+from ..interior.limits import piecewise, read_limits
 from ..kernels.numerics import PyTree, Scalar, full_precision
 from ..newton.implicit import with_implicit_derivatives
 from ..newton.method import NewtonCG
 from ..reading.tracing import trace
 from .driver import on_device, solve
+from .interior import check_takes_limits, pose_interior, solve_interior
 
 
 @full_precision
@@ -28,10 +31,13 @@ def minimize(
     key: Array | None = None,
     history: bool = False,
     progress: bool = False,
+    bounds: Any = None,
+    constraints: Any = None,
 ) -> Solution:
     """Minimize a smooth convex `fn(x, *args)`, however ill-conditioned.
 
-    Success means that the distance to the minimizer is at most `atol + rtol·‖x‖`.
+    Success means that the distance to the minimizer is at most `atol + rtol·‖x‖`. With bounds or constraints
+    they must also hold, and if the minimizer need not be unique, a proven gap within the tolerance will do.
 
     Args:
         fn: The objective, written in JAX. It returns a scalar.
@@ -44,6 +50,10 @@ def minimize(
         key: The source of randomness; a fixed seed by default.
         history: Whether to record a `History`.
         progress: Whether to show a progress bar.
+        bounds: `(lower, upper)`, each a scalar or a pytree like `x0`; `scipy.optimize.Bounds`; or SciPy's list of
+            pairs. The objective is evaluated only inside them.
+        constraints: A list of `LinearConstraint`, `ConvexConstraint`, or SciPy's constraints and dicts. `x0` need
+            not meet them.
 
     Examples:
         >>> curvatures = jnp.array([1e-9, 1.0])
@@ -56,6 +66,11 @@ def minimize(
     args = as_args(args)
     start, layout = flatten_start(x0, args)
     objective = trace(fn, start, layout, (), args, "fn")
-    problem = pose(objective, start, layout, method, rtol=rtol, atol=atol, max_rounds=max_rounds, key=key)
+    options: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_rounds": max_rounds, "key": key}
+    if (limits := read_limits(bounds, constraints, start, layout)) is not None:
+        check_takes_limits(method, NewtonCG)
+        problem = pose_interior(piecewise(objective, lifts=False), start, layout, limits, options, by_distance=True)
+        return solve_interior(problem, history, progress)[0]
+    problem = pose(objective, start, layout, method, **options)
     solution, x, _ = solve(method, problem, history, progress)
     return with_implicit_derivatives(on_device(solution), x, problem)

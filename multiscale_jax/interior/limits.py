@@ -1,0 +1,309 @@
+"""Bounds and constraints in every form that users give them, checked and put in one form."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+from jax import Array
+
+from ..core.constraints import ConvexConstraint, LinearConstraint, Multipliers
+from ..core.control import is_traced, record, static, sum_at
+from ..core.inputs import as_args, as_array, is_array
+from ..core.variables import Layout, flat_layout, join_arrays, ravel
+from ..kernels.numerics import epsilon, namespace
+from ..reading.callbacks import UNTRACEABLE, from_numpy
+from ..reading.kinks import structure_of
+from ..reading.shape import AFFINE, degrees
+from ..reading.tracing import trace
+from .functions import Piecewise
+
+MOST_CONSTRAINED = 5000
+
+
+class Rows(NamedTuple):
+    """matrix·x ≤ limits, or = limits. A row whose limit is +inf is not in force."""
+
+    matrix: Array
+    limits: Array
+    places: Array  # among the user's multipliers; counted from one, and negative for a lower limit
+
+
+@record
+class Limits:
+    lower: Any
+    upper: Any
+    rows: Rows | None
+    equalities: Rows | None
+    functions: tuple[Piecewise, ...]
+    places: tuple[Array, ...]  # of each function's results
+    sizes: tuple[int, ...] = static()  # of the user's constraints
+
+    @staticmethod
+    def none() -> "Limits":
+        return Limits(None, None, None, None, (), (), ())
+
+    @property
+    def are_bounds(self) -> bool:
+        return self.rows is None and self.equalities is None and not self.functions
+
+    def clip(self, x: Array) -> Array:
+        x = x if self.lower is None else namespace(x, self.lower).maximum(x, self.lower)
+        return x if self.upper is None else namespace(x, self.upper).minimum(x, self.upper)
+
+    def with_spare_unknown(self) -> "Limits":
+        """The same limits, for an x with one more entry, which is free."""
+        widen = lambda array, fill: namespace(array).concatenate(
+            [array, np.full((*array.shape[:-1], 1), fill, array.dtype)], axis=-1
+        )
+        lower, upper = (
+            None if side is None else widen(side, fill) for side, fill in ((self.lower, -np.inf), (self.upper, np.inf))
+        )
+        rows, equalities = (
+            found and found._replace(matrix=widen(found.matrix, 0)) for found in (self.rows, self.equalities)
+        )
+
+        def widened(fn: Any) -> Piecewise:
+            aval = fn.program.avals[fn.program.graph.inputs[0]]
+            x = np.zeros(aval.shape[0] + 1, aval.dtype)
+            return piecewise(
+                trace(lambda x: fn.as_written(x[:-1]), x, flat_layout(x), (), (), "a constraint", is_scalar=False)
+            )
+
+        return Limits(
+            lower, upper, rows, equalities, tuple(widened(f.fn) for f in self.functions), self.places, self.sizes
+        )
+
+    def multipliers(self, bounds: Array, rows: Any, equalities: Any, functions: list[Array]) -> Multipliers:
+        parts = [
+            (found.places, values) for found, values in ((self.rows, rows), (self.equalities, equalities)) if found
+        ]
+        total, xp = sum(self.sizes) + 1, namespace(bounds)
+        joined = xp.zeros(total, bounds.dtype)
+        for places, values in [*parts, *zip(self.places, functions, strict=True)]:
+            joined = joined + sum_at(total, abs(places), xp.where(places < 0, -values, values))
+        ends = np.cumsum([1, *self.sizes]).tolist()
+        return Multipliers(bounds, tuple(joined[start:end] for start, end in zip(ends, ends[1:], strict=False)))
+
+
+def _numbers(value: Any, name: str, dtype: Any) -> Any:
+    """A NumPy array if it is known, so that its signs and infinities can be seen."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+        value = value.todense() if type(value).__name__ in ("BCOO", "BCSR") else value
+        return np.asarray(as_array(value, name), dtype)
+
+
+def _spread(side: Any, shape: tuple[int, ...], name: str, dtype: Any, default: float) -> Any:
+    if isinstance(side, list | tuple):
+        side = [default if entry is None else entry for entry in side]
+    side = _numbers(default if side is None else side, name, dtype)
+    if side.shape != shape and side.size != 1 and (side.ndim != 1 or side.size != np.prod(shape)):
+        try:
+            return namespace(side).broadcast_to(side, shape).ravel() if len(shape) > 1 else np.broadcast_to(side, shape)
+        except (ValueError, TypeError):
+            raise ValueError(f"{name} must be a scalar or have shape {shape}, but has shape {side.shape}.") from None
+    return namespace(side).broadcast_to(side.ravel(), (int(np.prod(shape)),))
+
+
+def _check_order(lower: Any, upper: Any, name: str) -> None:
+    if not is_traced((lower, upper)) and not np.all(ordered := (lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+        at = int(np.argmin(ordered))
+        raise ValueError(
+            f"{name} must have lower <= upper and no NaN, but entry {at} is ({lower[at]:g}, {upper[at]:g})."
+        )
+
+
+def _sides(bounds: Any, layout: Layout, size: int) -> tuple[Any, Any]:
+    if isinstance(bounds, scipy.optimize.Bounds):
+        return bounds.lb, bounds.ub
+    is_number = lambda item: item is None or isinstance(item, numbers.Real) or (is_array(item) and np.ndim(item) == 0)
+    is_pair = lambda item: (
+        (isinstance(item, list | tuple) or (is_array(item) and np.ndim(item) == 1))
+        and len(item) == 2
+        and all(map(is_number, item))
+    )
+    is_sequence = isinstance(bounds, list | tuple) or (is_array(bounds) and np.ndim(bounds) > 0)
+    if is_sequence and len(bounds) == size and all(map(is_pair, bounds)):
+        # (array, array) is ours, and so is a pair of pytrees that are shaped like x0.
+        is_ours = isinstance(bounds, tuple) and size == 2 and (all(map(is_array, bounds)) or len(layout.shapes) == 2)
+        if size == 2 and not is_ours:
+            raise ValueError(
+                "bounds is ambiguous: for two unknowns, two pairs could be (lower, upper) or one (low, high) for each. "
+                "Pass scipy.optimize.Bounds(lower, upper), or a tuple of two arrays."
+            )
+        if not is_ours:
+            return [pair[0] for pair in bounds], [pair[1] for pair in bounds]
+    if not is_sequence or len(bounds) != 2:
+        raise ValueError(f"bounds must be (lower, upper), scipy.optimize.Bounds, or a list of {size} pairs.")
+    return bounds[0], bounds[1]
+
+
+def _bound(side: Any, layout: Layout, x: Array, default: float) -> Any:
+    """One side, as a scalar, a flat array, or a pytree like x0 whose leaves or branches may be scalars or `None`."""
+    places = join_arrays(
+        range(len(layout.shapes)), (layout.frame[0], tuple(kept and (int, -1) for kept in layout.frame[1]))
+    )
+    is_flat = isinstance(side, list) and len(side) == x.size and not isinstance(places, list)
+    if side is None or is_array(side) or is_flat or isinstance(places, int) or isinstance(side, numbers.Real):
+        return _spread(side, layout.shapes[0] if len(layout.shapes) == 1 else x.shape, "bounds", x.dtype, default)
+    parts = {}
+
+    def fill(value: Any, branch: Any) -> None:
+        for at in jax.tree.leaves(branch):
+            if at >= 0:
+                parts[at] = _spread(value, layout.shapes[at], "bounds", x.dtype, default)
+
+    try:
+        jax.tree.map(
+            fill,
+            side,
+            places,
+            is_leaf=lambda part: (
+                part is None or (isinstance(part, list) and not isinstance(places, list) and np.ndim(part) > 0)
+            ),
+        )
+    except ValueError as error:
+        raise ValueError(f"bounds must be scalars or pytrees like x0: {error}") from None
+    return ravel([parts[at] for at in range(len(layout.shapes))])
+
+
+def _as_affine(fn: Callable[[Any], Any], x: Array) -> tuple[Any, Any] | None:
+    """The matrix and offset of a function of the flat x, if it is affine."""
+    try:
+        traced = trace(fn, x, flat_layout(x), (), (), "a constraint", is_scalar=False)
+    except UNTRACEABLE:
+        value = lambda point: np.ravel(np.asarray(fn(point), float))
+        with np.errstate(all="ignore"):
+            offset = value(np.zeros(x.size))
+            matrix = np.stack([value(row) - offset for row in np.eye(x.size)], axis=1)
+            points = np.random.default_rng(0).normal(size=(6, x.size)) * 10.0 ** np.arange(-2, 10, 2)[:, None]
+            fits = lambda at: (
+                abs(value(at) - matrix @ at - offset)
+                <= 1e3 * epsilon(at) * ((abs(matrix) + abs(offset)[:, None]) @ (1 + abs(at)))
+            )
+            return (matrix, offset) if all(fits(at).all() for at in (*points, *-points)) else None
+    if degrees(traced.program).get(traced.program.graph.outputs[0], 0) > AFFINE:
+        return None
+    with jax.ensure_compile_time_eval():
+        return jax.jacfwd(traced)(jnp.zeros(x.shape, x.dtype)), traced(jnp.zeros(x.shape, x.dtype))
+
+
+def _from_scipy(given: Any, x: Array, flat: Layout) -> LinearConstraint | tuple[Any, np.ndarray]:
+    """A linear constraint; or a traced function that must not be positive, and the sign of each of its results."""
+    if isinstance(given, dict):
+        kind, args = str(given.get("type")).lower(), given.get("args", ())
+        if kind not in ("eq", "ineq") or not callable(given.get("fun")):
+            raise ValueError(f'constraints given as dicts need a "type" of "eq" or "ineq" and a "fun", not {given!r}.')
+        fn, jac = lambda x: given["fun"](x, *args), given.get("jac") and (lambda x: given["jac"](x, *args))
+        lb, ub = 0.0, 0.0 if kind == "eq" else np.inf
+    else:
+        fn, jac, lb, ub = given.fun, given.jac if callable(given.jac) else None, given.lb, given.ub
+    if (affine := _as_affine(fn, x)) is not None:
+        return LinearConstraint(affine[0], np.asarray(lb) - affine[1], np.asarray(ub) - affine[1])
+    has_lower, has_upper = np.isfinite(np.asarray(lb, float)), np.isfinite(np.asarray(ub, float))
+    if np.any(has_lower & has_upper):
+        raise ValueError(
+            "constraints that are equalities, or have two finite limits, must be affine: otherwise they are not convex."
+        )
+    signs, limits = np.where(has_upper, 1, -1 * has_lower), np.where(has_upper, ub, np.where(has_lower, lb, 0))
+
+    def excess(fn: Callable[[Any], Any]) -> Any:
+        if np.all(signs == signs.flat[0]) and signs.flat[0]:
+            over = lambda x: jnp.asarray(fn(x)) - limits.astype(x.dtype)
+            return over if signs.flat[0] > 0 else lambda x: -over(x)
+        return lambda x: signs.astype(x.dtype) * (jnp.asarray(fn(x)) - limits.astype(x.dtype)) - (signs == 0)
+
+    try:
+        return trace(excess(fn), x, flat, (), (), "a constraint", is_scalar=False), signs
+    except UNTRACEABLE as error:
+        if jac is None:
+            raise TypeError("constraints must be affine, be written in jax.numpy, or come with their jac.") from error
+    shape = np.shape(fn(np.ones(x.size) if is_traced(x) else np.asarray(x)))
+    return trace(excess(from_numpy(fn, jac, shape)), x, flat, (), (), "a constraint", is_scalar=False), signs
+
+
+def _split(given: Any, x: Array, first: int) -> tuple[list[Rows], Rows]:
+    """The inequalities and the equalities. A row whose kind is traced is in both, and in force in one."""
+    matrix = _numbers(given.A, "A of a LinearConstraint", x.dtype)
+    matrix = matrix[None] if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or matrix.shape[1] != x.size:
+        raise ValueError(
+            f"constraints must have a matrix A with {x.size} columns, one for each unknown, not shape {matrix.shape}."
+        )
+    lower = _spread(given.lb, matrix.shape[:1], "lb of constraints", x.dtype, -np.inf)
+    upper = _spread(given.ub, matrix.shape[:1], "ub of constraints", x.dtype, np.inf)
+    _check_order(lower, upper, "constraints")
+    xp, places, every = (
+        namespace(lower, upper),
+        np.arange(first, first + len(matrix), dtype=np.int32),
+        np.ones(len(matrix), bool),
+    )
+    may_bind = [every if is_traced(side) else np.isfinite(side) for side in (lower, upper)]
+    is_equal = lower == upper
+    surely_equal = every if given.lb is given.ub else ~every if is_traced(is_equal) else is_equal
+    take = lambda rows, sign, limits: Rows(sign * matrix[rows], limits[rows], sign * places[rows])
+    sides = [
+        take(may & ~surely_equal, sign, xp.where(is_equal, np.inf, sign * side))
+        for may, sign, side in zip(may_bind, (-1, 1), (lower, upper), strict=True)
+    ]
+    return sides, take(
+        may_bind[0] & may_bind[1] if is_traced(is_equal) else is_equal, 1, xp.where(is_equal, upper, np.inf)
+    )
+
+
+def _stacked(parts: list[Rows]) -> Rows | None:
+    parts = [part for part in parts if len(part.places)]
+    return Rows(*(namespace(*column).concatenate(column) for column in zip(*parts, strict=True))) if parts else None
+
+
+def piecewise(traced: Any, lifts: bool = True) -> Piecewise:
+    return Piecewise(traced, structure_of(traced, lifts), traced.program.size(traced.program.graph.outputs[0]))
+
+
+def check_size(size: int, name: str) -> None:
+    if size > MOST_CONSTRAINED:
+        raise ValueError(
+            f"{name} would need a dense matrix, so the limit is {MOST_CONSTRAINED:,} unknowns, not {size:,}. Bounds have no limit."
+        )
+
+
+def read_limits(bounds: Any, constraints: Any, x: Array, layout: Layout) -> Limits | None:
+    """`None` if there are none."""
+    constraints = (
+        [] if constraints is None else list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+    )
+    if bounds is None and not constraints:
+        return None
+    if constraints:
+        check_size(x.size, "constraints")
+    lower = upper = None
+    if bounds is not None:
+        sides = _sides(bounds, layout, x.size)
+        lower, upper = _bound(sides[0], layout, x, -np.inf), _bound(sides[1], layout, x, np.inf)
+        _check_order(lower, upper, "bounds")
+        lower, upper = (side if is_traced(side) or np.isfinite(side).any() else None for side in (lower, upper))
+    rows, equalities, functions, places, sizes = [], [], [], [], []
+    for given in constraints:
+        first, found = 1 + sum(sizes), given
+        if isinstance(given, dict | scipy.optimize.NonlinearConstraint):
+            found = _from_scipy(given, x, flat_layout(x))
+        elif isinstance(given, ConvexConstraint):
+            found = trace(given.fn, x, layout, (), as_args(given.args), "a constraint", is_scalar=False), np.ones(())
+        elif not isinstance(given, LinearConstraint | scipy.optimize.LinearConstraint):
+            raise TypeError(
+                f"constraints must be LinearConstraint, ConvexConstraint or SciPy's forms, not {type(given).__name__}."
+            )
+        if isinstance(found, tuple):
+            functions.append(piecewise(found[0]))
+            sizes.append(functions[-1].count)
+            places.append((np.where(found[1] < 0, -1, 1) * np.arange(first, first + sizes[-1])).astype(np.int32))
+        else:
+            sides, equal = _split(found, x, first)
+            rows, equalities = [*rows, *sides], [*equalities, equal]
+            sizes.append(np.shape(found.A)[0] if np.ndim(found.A) == 2 else 1)
+    return Limits(lower, upper, _stacked(rows), _stacked(equalities), tuple(functions), tuple(places), tuple(sizes))

@@ -1,0 +1,326 @@
+"""The Newton system of an iterate: (H + Σ JᵀDJ)·dx + Aᵀ·dλ = r and A·dx = e, with a matrix or without."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.control import loop, when
+from ..core.linear import gram, identity_like, inverse_cholesky, is_well_conditioned
+from ..evidence.claims import ZERO_MARGIN
+from ..evidence.krylov import conjugate_gradients
+from ..evidence.spectrum import survey
+from ..kernels.numerics import epsilon, namespace, norm, positive_or
+from ..reading.smooth import hessian_product
+from .cones import Block, Hinge
+from .functions import Selection, has_fixed_expansion, is_linear_in_kinks
+from .iterate import KINK, RESULTS, Iterate, Model, View
+
+_MOST_CG_STEPS, _DIAGONAL_PROBES = 2000, 8
+
+
+class Factor(NamedTuple):
+    """T with TᵀT the inverse of a matrix, and for each row of T the size below which its image is rounding."""
+
+    inverse: Array
+    floor: Array
+
+    def half_solve(self, vector: Array, is_linear: bool = False) -> Array:
+        """Along a direction that the matrix does not resolve, rounding would be magnified into a drift."""
+        image = self.inverse @ vector
+        return image * (self.floor == 0) if is_linear else namespace(image).where(abs(image) <= self.floor, 0, image)
+
+
+def factor(parts: list[tuple[Array, Array]], rest: Array, live: Array, sizes: Callable[[], Array]) -> Factor:
+    """Of Σ rowsᵀ·weights·rows + rest, in the `live` unknowns. `sizes()` are the terms of a right-hand side."""
+    xp, eps, identity = namespace(rest), epsilon(rest), identity_like(rest)
+    matrix = sum((gram(*part) for part in parts), rest)
+    diagonal = xp.diag(matrix)
+    scale = live / xp.sqrt(positive_or(diagonal, positive_or(diagonal.max())))
+    scaled = scale[:, None] * matrix * scale + xp.diag((~live).astype(rest.dtype))
+    attempt = lambda now: (inverse_cholesky(scaled + now[1] * identity), 100 * now[1])
+    failed = lambda now: ~xp.isfinite(now[0]).all() & (now[1] < 100 * eps**0.5)
+    first = loop(failed, attempt, (rest * np.nan, xp.asarray(2 * len(rest) ** 0.5 * eps, rest.dtype)))[0]
+
+    def again(_: Factor) -> Factor:
+        # Taken in the first factor's basis, the rows' part is good to eps². What is left unresolved gets a ridge.
+        basis = first * scale
+        ridge = eps**0.5 + 2 * eps * len(rest) ** 0.5 * (
+            basis**2 @ (abs(xp.diag(rest)) * ((rest != 0).sum(axis=0) > 1))
+        )
+        turned = sum((gram(rows @ basis.T, weights) for rows, weights in parts), basis @ rest @ basis.T)
+        second = inverse_cholesky(turned + xp.diag(ridge + ~live))
+        second = xp.where(xp.isfinite(second).all(), second, identity)
+        inverse = second @ basis
+        return Factor(
+            inverse,
+            xp.where(
+                second**2 @ ridge > 0.25,
+                positive_or(ZERO_MARGIN * eps * abs(inverse) @ sizes(), np.finfo(rest.dtype).tiny),
+                0,
+            ),
+        )
+
+    return when(~is_well_conditioned(first), again, Factor(first * scale, 0 * scale))
+
+
+def _flat(jacobian: Array) -> Array:
+    return jacobian.reshape(-1, jacobian.shape[-1])
+
+
+class System:
+    """With every Jacobian and the Hessian as a matrix."""
+
+    def __init__(self, model: Model, now: Iterate, view: View, fixed: list, selections: list, damping: Any) -> None:
+        xp = self.xp = namespace(now.x)
+        self.model, self.now, self.view, self.slots, self.damping = model, now, view, model.slots, damping
+        self.cones = [slot.cone(block) for slot, block in zip(self.slots, now.blocks, strict=True)]
+        self.weights = [xp.maximum(weights, 0) for weights in view.weights]
+        self.slopes = [cone.slope(cone.block.mixture) for cone in self.cones]
+        self.equalities, self.targets = model.equalities(now.x)
+        self.free = model.is_free(now.x)
+        self.nested = [at for at, function in enumerate(model.functions) if not is_linear_in_kinks(function, at == 0)]
+        for _ in range(max((model.functions[at].structure.depth - (at == 0) for at in self.nested), default=0)):
+            gives = self.shifts(
+                [cone.compliance * (weights > 0) for cone, weights in zip(self.cones, self.weights, strict=True)]
+            )[0]
+            self.cones = [
+                slot.cone(block, give if slot.yields else None)
+                for slot, block, give in zip(self.slots, now.blocks, gives, strict=True)
+            ]
+        self.expansions = self._expand(fixed)
+        self.jacobians = model.jacobians(now.x, self.expansions, selections)
+        self.pulls = [weights * slope for weights, slope in zip(self.weights, self.slopes, strict=True)]
+        own = lambda keeps: self.backward(
+            [pull if keeps(slot) else None for slot, pull in zip(self.slots, self.pulls, strict=True)]
+        )
+        # The Lagrangian's gradient, in three parts.
+        self.objective_slope, self.bound_slope = view.locals[0].gradient, own(lambda slot: slot.is_bound)
+        self.limit_slope = sum(
+            (local.gradient for local in view.locals[1:]),
+            own(lambda slot: slot.function < 0 and not slot.is_bound) + now.prices @ self.equalities,
+        )
+        self.residual = self.free * (self.objective_slope + self.limit_slope + self.bound_slope)
+        self._prepare()
+
+    def linearization(self, at: int) -> tuple[Any, list[Array]]:
+        responses = [cone.response for cone in self.cones]
+        others = [
+            w * (slope - response) for w, slope, response in zip(self.weights, self.slopes, responses, strict=True)
+        ]
+        return self.model.where(at, self.now, responses), self.model.of_function(at, others)
+
+    def _expand(self, fixed: list) -> list:
+        expand = lambda at, function: function.expand(*self.linearization(at), with_results=at > 0)
+        return [
+            fixed[at] if has_fixed_expansion(function, at == 0) else expand(at, function)
+            for at, function in enumerate(self.model.functions)
+        ]
+
+    def forward(self, move: Array) -> list[Array]:
+        """J·move for each group."""
+        product = lambda j: (
+            j * move
+            if isinstance(j, int)
+            else j.forward(move)
+            if isinstance(j, Selection)
+            else (_flat(j) @ move).reshape(j.shape[:-1])
+        )
+        return [None if j is None else product(j) for j in self.jacobians]  # type: ignore[misc]
+
+    def backward(self, pulls: list, sizes: bool = False) -> Array:
+        """Σ Jᵀ·pull, or the size of its terms."""
+        total, take = self.xp.zeros_like(self.now.x), abs if sizes else lambda array: array
+        for j, pull in zip(self.jacobians, pulls, strict=True):
+            if pull is None or j is None:
+                continue
+            if isinstance(j, Selection):
+                total = total + j.scatter(take(j.factor * pull), total.size)
+            else:
+                total = total + (take(j * pull) if isinstance(j, int) else take(pull).ravel() @ take(_flat(j)))
+        return total
+
+    def _own_diagonal(self) -> Array:
+        total = self.damping + self.xp.zeros_like(self.now.x)
+        for j, cone, weights in zip(self.jacobians, self.cones, self.weights, strict=True):
+            if isinstance(j, int | Selection):
+                stiffness = weights * cone.diagonal
+                total = total + (stiffness if isinstance(j, int) else j.scatter(j.factor**2 * stiffness, total.size))
+        return total
+
+    def _prepare(self) -> None:
+        xp, parts = self.xp, []
+        hessians = [found.hessian for found in self.expansions if found.hessian is not None]
+        self.hessian = sum(hessians[1:], hessians[0]) if hessians else None
+        for j, cone, weights in zip(self.jacobians, self.cones, self.weights, strict=True):
+            if not isinstance(j, int | Selection):
+                rows, stiffness = cone.root(j)
+                parts.append((_flat(rows), (weights * stiffness).ravel()))
+        rest = xp.diag(self._own_diagonal())
+        rest = rest if self.hessian is None else rest + self.hessian
+        equalities = self.equalities
+        if len(equalities):
+            # Adding the equalities' own squares changes no solution, and gives curvature where only they hold x.
+            diagonal = sum((weights @ rows**2 for rows, weights in parts), xp.diag(rest))
+            softest = positive_or(xp.where(diagonal > 0, diagonal, np.inf).min())
+            self.stiffening = 1 / positive_or(
+                equalities**2 @ (self.free / positive_or(diagonal, xp.where(softest < np.inf, softest, 1))), np.inf
+            )
+            parts.append((equalities, self.stiffening))
+        self.factor = factor(parts, rest, self.free, self.sizes)
+        if len(equalities):
+            self.turned = equalities @ self.factor.inverse.T
+            sizes = lambda: abs(equalities) @ abs(self.now.x) + abs(self.targets)
+            blank = xp.zeros((len(equalities),) * 2, rest.dtype)
+            self.schur = factor(
+                [(self.turned.T, xp.ones_like(self.now.x))],
+                blank,
+                (equalities != 0).any(axis=1) | (self.targets != 0),
+                sizes,
+            )
+
+    def curvature(self, move: Array) -> Array:
+        return self.damping * move + (0 * move if self.hessian is None else self.hessian @ move)
+
+    def sizes(self) -> Array:
+        """The size of the terms of the Lagrangian's gradient."""
+        xp, x = self.xp, self.now.x
+        pulls = [
+            weights + 0 * pull if slot.source == KINK and issubclass(slot.cone, Hinge) else pull
+            for slot, weights, pull in zip(self.slots, self.weights, self.pulls, strict=True)
+        ]
+        total = (
+            self.backward(pulls, sizes=True) + abs(self.now.prices) @ abs(self.equalities) + abs(self.objective_slope)
+        )
+        if self.hessian is None:
+            return total
+        return (
+            total
+            + abs(self.hessian) @ abs(x)
+            + xp.sqrt(abs(self.view.locals[0].true[0])) * xp.sqrt(abs(xp.diag(self.hessian)))
+        )
+
+    def solve(
+        self, force: Array, misfit: Array, accuracy: Any = 0.0, is_linear: bool = False
+    ) -> tuple[Array, Array, Any]:
+        """dx, dλ, and the products with the Hessian that it took."""
+        if not len(misfit):
+            return self.factor.half_solve(force, is_linear) @ self.factor.inverse, misfit, 0
+        half = self.factor.half_solve(force + (self.stiffening * misfit) @ self.equalities, is_linear)
+        prices = self.schur.half_solve(self.turned @ half - misfit, is_linear) @ self.schur.inverse
+        return (half - prices @ self.turned) @ self.factor.inverse, prices, 0
+
+    def unseen_distance(self, _: Array) -> Array:
+        """How much longer than computed the Newton step may be."""
+        return self.xp.where((self.factor.floor > 0).any(), np.inf, 0).astype(self.now.x.dtype)
+
+    def shifts(self, lifts: list[Array]) -> tuple[list, Array]:
+        """How each group's pieces, and the gradient, move when the levels of inner kinks rise by `lifts`."""
+        found, slope = {}, 0 * self.now.x
+        for at in self.nested:
+            found[at] = self.model.functions[at].shift(*self.linearization(at), self.model.of_function(at, lifts))
+            slope = slope + found[at][2]
+        of = lambda slot: found[slot.function][0] if slot.source == RESULTS else found[slot.function][1][slot.kink]
+        return [
+            of(slot) if slot.function in found else self.xp.zeros_like(u)
+            for slot, u in zip(self.slots, self.view.pieces, strict=True)
+        ], slope
+
+    def growths(self, moves: list[Block]) -> list[Array | None]:
+        """By what share each inner kink's weight grows when the multipliers around it move."""
+        pulls = [
+            w * slot.yields * cone.slope(move.mixture)
+            for slot, cone, w, move in zip(self.slots, self.cones, self.weights, moves, strict=True)
+        ]
+        found, results = {}, list(self.model.of_source(RESULTS, pulls))
+        for at in self.nested:
+            where = self.linearization(at)[0]
+            where = where._replace(multipliers=results[at - 1] if at else 0 * where.multipliers)
+            found[at] = self.model.functions[at].reweigh(where, self.model.of_function(at, pulls))
+        is_inner = lambda slot: slot.source == KINK and slot.function in found
+        return [
+            found[slot.function][slot.kink] / positive_or(w, np.inf) if is_inner(slot) else None
+            for slot, w in zip(self.slots, self.weights, strict=True)
+        ]
+
+    @property
+    def products(self) -> int:
+        """Queries that setting it up took."""
+        return self.now.x.size * sum(not has_fixed_expansion(f, at == 0) for at, f in enumerate(self.model.functions))
+
+
+class MatrixFree(System):
+    """For an objective with bounds alone: conjugate gradients, preconditioned by the diagonal."""
+
+    products = _DIAGONAL_PROBES
+
+    def _expand(self, fixed: list) -> list:
+        function, (at, pulls) = self.model.objective, self.linearization(0)
+        self.linear = function.linearized(at)
+        self.product = hessian_product(function.lagrangian(at, pulls), at.x, like=function.fn)
+        return [None]
+
+    def forward(self, move: Array) -> list[Array]:
+        found = super().forward(move)
+        unformed = self.linear(move)[1] if any(j is None for j in self.jacobians) else []
+        return [unformed[slot.kink] if u is None else u for slot, u in zip(self.slots, found, strict=True)]
+
+    def _unformed(self, pulls: list) -> Array:
+        places = [
+            at for at, (j, pull) in enumerate(zip(self.jacobians, pulls, strict=True)) if j is None and pull is not None
+        ]
+        if not places:
+            return 0 * self.now.x
+        pieces = lambda move: [self.linear(move)[1][self.slots[at].kink] for at in places]
+        return jax.linear_transpose(pieces, self.now.x)([pulls[at] for at in places])[0]
+
+    def backward(self, pulls: list, sizes: bool = False) -> Array:
+        return super().backward(pulls, sizes) + (abs(self._unformed(pulls)) if sizes else self._unformed(pulls))
+
+    def _bends(self, move: Array) -> list[Array]:
+        return [w * cone.bend(u) for w, cone, u in zip(self.weights, self.cones, self.forward(move), strict=True)]
+
+    def curvature(self, move: Array) -> Array:
+        return self.damping * move + self.product(move)
+
+    def _prepare(self) -> None:
+        x, self.hessian = self.now.x, None
+        signs = jax.random.rademacher(jax.random.key(0), (_DIAGONAL_PROBES, x.size), x.dtype)
+        images = jax.vmap(lambda v: self.product(v) + self._unformed(self._bends(v)))(signs)
+        # The norms of the rows give the diagonal's shape, and the trace its size.
+        rows = norm(images, axis=0)
+        diagonal = (
+            rows * (jnp.maximum(jnp.vdot(signs, images), 0) / _DIAGONAL_PROBES / positive_or(rows.sum()))
+            + self._own_diagonal()
+        )
+        self.scale = self.free / jnp.sqrt(positive_or(diagonal, positive_or(diagonal.max())))
+
+    def _scaled(self, move: Array) -> Array:
+        whole = self.scale * move
+        return self.scale * (self.curvature(whole) + self.backward(self._bends(whole))) + ~self.free * move
+
+    def solve(
+        self, force: Array, misfit: Array, accuracy: Any = 0.0, is_linear: bool = False
+    ) -> tuple[Array, Array, Any]:
+        def run(product: Callable[[Array], Array], b: Array) -> Any:
+            target = jnp.clip(accuracy, epsilon(b) ** 0.75 * norm(b), norm(b) / 100)
+            return conjugate_gradients(product, b, lambda _: target, _MOST_CG_STEPS)
+
+        if is_linear:
+            found = jax.lax.custom_linear_solve(
+                self._scaled, self.scale * force, lambda *system: run(*system).solution, symmetric=True
+            )
+            return self.scale * found, misfit, 0
+        cg = run(self._scaled, self.scale * force)
+        self.leftover = cg.residual_norm
+        # With no curvature along the last direction, only its length is unknown.
+        slide = jnp.where(cg.broke_down, cg.residual_norm / epsilon(force) * cg.last_direction, 0)
+        return self.scale * (cg.solution + slide), misfit, cg.steps
+
+    def unseen_distance(self, probe: Array) -> Array:
+        leftover = self.leftover
+        least = survey(self._scaled, probe, _MOST_CG_STEPS, np.inf).mu
+        return jnp.where(least > 0, self.scale.max() * leftover / least, np.inf)
