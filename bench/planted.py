@@ -26,6 +26,7 @@ class Planted(NamedTuple):
     terms: float = 0.0  # the size of the objective's terms at the answer, which says what is zero to rounding
     expected: str = "SUCCESS"
     solvable: bool = True  # whether the precision leaves room for the tolerance
+    holds: Callable | None = None  # whether x meets the constraints, to a share of their terms
 
 
 def grid(rng, *shape):
@@ -273,6 +274,99 @@ def margin(rng, dtype, size):
     return Planted(functools.partial(msj.max_margin, *cast(dtype, unit * points), labels), -unit * width)
 
 
+def deviations(x, design, target, weights, unit, xp=jnp):
+    """Least deviations, hinges, a group norm and a square, in the shares that `weights` gives."""
+    r = design @ x - target
+    pairs = xp.sqrt((r.reshape(2, -1) ** 2).sum(axis=0))
+    terms = [abs(r), xp.maximum(r, 0), pairs, r**2]
+    return unit * sum(weight * term.sum() for weight, term in zip(weights, terms, strict=True))
+
+
+def kinks(rng, dtype, size):
+    """Rows come in pairs that mirror each other about the planted point, so it minimizes any convex loss."""
+    unit, matrix, inverse = mixing(rng, dtype, size)
+    answer, half = grid(rng, size), full_rank(rng, size)
+    offsets = grid(rng, len(half)) * (rng.random(len(half)) < rng.choice([0.5, 1]))
+    design = np.stack([half, -half], axis=1).reshape(-1, size)
+    weights = rng.integers(0, 2, 4) + np.eye(4)[rng.integers(3)]
+    start = inverse @ (answer + grid(rng, size) * rng.choice([0, 1, 1, 100]))
+    x0, *args = cast(dtype, start, design @ matrix, design @ answer - np.repeat(offsets, 2), weights, unit)
+    value_at = exactly(deviations, *args)
+    minimum = value_at(inverse @ answer)
+    terms = unit * weights.sum() * (np.abs(design @ matrix) @ np.abs(inverse @ answer)).sum()
+    solvable = not minimum or 10 * terms * np.finfo(dtype).eps <= (1e-6 if is_wide(dtype) else 1e-3) * minimum
+    solve = functools.partial(msj.minimize_nonsmooth, deviations, x0, tuple(args))
+    return Planted(solve, minimum, value_at, terms=terms, solvable=solvable)
+
+
+def tilted_squares(x, design, answer, slope, unit, xp=jnp):
+    return unit * (((design @ (x - answer)) ** 2).sum() / 2 + slope @ (x - answer) + 1)
+
+
+def outside_ellipsoid(x, columns, center, size):
+    return ((columns * (x - center)) ** 2).sum() - size
+
+
+def constrained(rng, dtype, size, conflict=0.0):
+    """The objective's slope at the planted point is minus a mixture of the constraints that bind there.
+
+    Some of those have no multiplier, some rows repeat, and the rows' scales differ widely.
+    """
+    unit, columns = scales(rng, dtype, size)
+    answer, rows, equalities = grid(rng, size), grid(rng, 2 * size + 2, size), grid(rng, size // 4 + 1, size)
+    rows[-1], equalities[-1] = rows[0], equalities[0] * (size > 2)
+    binds = rng.random(len(rows)) < 0.2
+    sides = rng.choice([-1, 0, 0, 0, 1], size)
+    prices = lambda count: np.abs(grid(rng, count)) * (rng.random(count) < 0.9)
+    outward, is_curved = grid(rng, size) + np.eye(size)[0] / 32, rng.random() < 0.3
+    slope = -(
+        (binds * prices(len(rows))) @ rows
+        + grid(rng, len(equalities)) @ equalities
+        + sides * prices(size)
+        + is_curved * outward
+    )
+    limits = rows @ answer + ~binds * (np.abs(grid(rng, len(rows))) + 1 / 16)
+    if conflict:
+        rows[-2], limits[-2] = -rows[:2].sum(axis=0), -limits[:2].sum() - conflict
+    stretch = 2.0 ** (rng.integers(-12, 13, len(rows)) * rng.choice([0, 1]))
+    room = np.where(rng.random(size) < 0.5, np.inf, 2)
+    bounds = cast(
+        dtype, (answer - np.where(sides < 0, 0, room)) / columns, (answer + np.where(sides > 0, 0, room)) / columns
+    )
+    constraints = [
+        msj.LinearConstraint(*cast(dtype, stretch[:, None] * rows * columns), ub=(stretch * limits).astype(dtype)),
+        msj.LinearConstraint(*cast(dtype, equalities * columns, equalities @ answer, equalities @ answer)),
+    ]
+    if is_curved:
+        constraints.append(
+            msj.ConvexConstraint(
+                outside_ellipsoid, cast(dtype, columns, (answer - outward) / columns, outward @ outward)
+            )
+        )
+    is_strict = rng.random() < 0.6
+    args = cast(dtype, is_strict * full_rank(rng, size) * columns, answer / columns, slope * columns, unit)
+    x0 = (grid(rng, size) * rng.choice([0, 1, 100]) / columns).astype(dtype)
+    solve = functools.partial(msj.minimize, tilted_squares, x0, args, bounds=bounds, constraints=constraints)
+    if conflict:
+        return Planted(solve, expected="INFEASIBLE")
+    holds = lambda x, slack: np.all(
+        rows @ (columns * x) - limits <= slack * (np.abs(rows) @ (np.abs(columns * x) + 1) + np.abs(limits))
+    )
+    value_at = exactly(tilted_squares, *args)
+    return Planted(
+        solve,
+        unit,
+        value_at,
+        distance_to(answer / columns) if is_strict else None,
+        np.linalg.norm(1 / columns) * is_strict,
+        holds=holds,
+    )
+
+
+def infeasible(rng, dtype, size):
+    return constrained(rng, dtype, size, conflict=rng.choice([1, 2.0**-8 if is_wide(dtype) else 1 / 4]))
+
+
 def multiscale_methods(rng, dtype, size):
     return smooth(rng, dtype, 8, [msj.AcBSLS(), msj.AGD()][rng.integers(2)])
 
@@ -295,6 +389,7 @@ FAMILIES = {
     family.__name__: family
     for family in (
         *(smooth, redundant, no_minimizer, maximum, steep_maximum, nonsmooth, bundle, steep_nonsmooth),
+        *(kinks, constrained, infeasible),
         *(chebyshev, ball, margin, multiscale_methods, ball_and_parallel),
     )
 }

@@ -204,6 +204,10 @@ def replan(
     unproven = lambda proof: (
         (weights @ lowered + held_back <= tolerance / 2) & (bundle.doubt(problem, proof) > tolerance)
     )
+    # The master's weights never quite leave the other planes, so one that is level by itself is tried alone.
+    level = xp.where(planes.valid & ~planes.slopes.any(axis=1), lowered, np.inf)
+    alone = lambda old: stronger(proof_from((xp.arange(level.size) == level.argmin()).astype(x.dtype)), old)
+    proof = when(level.min() <= tolerance, alone, proof)
     if metric.is_dense:
         proof = when(unproven(proof), enclosed, proof)
     tries_origin = may_be_origin(problem, x) & ~bundle.tried_origin

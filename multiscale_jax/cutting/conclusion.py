@@ -65,15 +65,16 @@ def conclude(
     """Report the round. The method is stuck after `patience` rounds that gain nothing."""
     xp, proof, radius, size = namespace(bundle.x), bundle.proof, bundle.radius(problem), abs(bundle.value)
     noise, not_convex = _inspect(problem, bundle, planes, values)
-    steepness = proof.witness.weights @ abs(planes.slopes)
+    steepness = bundle.weights @ abs(bundle.kept.slopes)
     bundle = bundle._replace(
-        noise=noise, zero=zero_value(noise, xp.minimum(steepness, abs(bundle.kept.slopes[0]) * FAR))
+        noise=noise, zero=zero_value(xp.maximum(noise, epsilon(size) * steepness @ abs(bundle.x)), steepness)
     )
     # A value that collapses, as an exponential's does, takes the reach down to the size of its terms.
     shorter = xp.minimum(bundle.reach, positive_or(FAR * (size + noise / epsilon(size)), bundle.reach / FAR))
-    reach = xp.where(
-        bundle.collapsed | (size + noise == 0), xp.maximum(shorter, tiny(size) / epsilon(size)), bundle.reach
-    )
+    # At an origin whose value is zero nothing has a size, and only tangents from very near can prove it.
+    is_origin = (size == 0) & ~bundle.x.any() & (bundle.predicted < bundle.reach / FAR)
+    shorter = xp.where(is_origin, xp.maximum(bundle.reach * epsilon(size), bundle.zero), shorter)
+    reach = xp.where(bundle.collapsed | is_origin, xp.maximum(shorter, tiny(size) / epsilon(size)), bundle.reach)
     gap, doubt = proof.gap(problem, bundle.value, noise, radius), bundle.doubt(problem, proof)
     fell = doubt < _RECORD * bundle.mark
     idle = xp.where(fell, 0, bundle.idle + 1)
@@ -81,7 +82,7 @@ def conclude(
     floor = noise + proof.bound.rounding(radius)
     at_rounding = (gap <= ZERO_MARGIN * floor) | (bundle.predicted <= ZERO_MARGIN * (noise + epsilon(size) * size))
     stuck = (idle >= patience) | (at_rounding & (idle >= patience // 2))
-    fades = has_faded(bundle.value, bundle.weights @ abs(bundle.kept.slopes), bundle.x, noise)
+    fades = has_faded(bundle.value, steepness, bundle.x, noise)
     unbounded = (has_escaped(problem, bundle.x, bundle.value) | fades) & (problem.radius is None)
     return bundle._replace(mark=xp.where(fell | (bundle.idle < 0), doubt, bundle.mark), idle=idle, reach=reach), report(
         bundle.x,

@@ -60,7 +60,7 @@ def _lagrangian_curvature(losses: Losses, bundle: Bundle, count: int) -> tuple[A
     return xp.where(downward, 0, hessian), downward, 1 + curved * x.size
 
 
-def _take_tangents(losses: Losses, state: _State, renews: Array | None) -> tuple[Planes, Planes]:
+def _take_tangents(losses: Losses, state: _State, renews: Array) -> tuple[Planes, Planes]:
     """The kept planes and the fresh ones, in one round.
 
     A kept plane is retaken at the centre if its slope differs from the one there by curvature alone. The Hessian
@@ -68,8 +68,6 @@ def _take_tangents(losses: Losses, state: _State, renews: Array | None) -> tuple
     Planes from the far side of a true kink stay.
     """
     xp, kept, x = namespace(state.points), state.bundle.kept, state.bundle.x
-    if renews is None:
-        return kept, Planes.of(state.points, *losses.slopes(state.points, state.rows, 0 * state.points)[:2], state.rows)
     points, count = xp.concatenate([x + 0 * kept.points, state.points]), len(kept.rows)
     rows, offsets = xp.concatenate([kept.rows, state.rows]), xp.concatenate([kept.points - x, 0 * state.points])
     values, slopes, bends = losses.slopes(points, rows, offsets)
@@ -171,7 +169,7 @@ class WorkingSet(Method):
         value, mean, worst = losses.scan(x, count=added)
         no, count, blank = xp.asarray(False), xp.zeros((), np.int32), Bundle.start(x, value, value, value, kept, added)
         state = _State(blank, xp.tile(x, (added, 1)), worst, no, no, count)
-        fresh = _take_tangents(losses, state, no if x.size <= DENSE_LIMIT else None)[1]
+        fresh = _take_tangents(losses, state, no)[1]
         top = xp.where(fresh.valid, fresh.values, -np.inf).argmax()
         steepness, size = norm(fresh.slopes[top]), positive_or(norm(x)) if problem.radius is None else problem.radius
         reach = first_of(
@@ -187,7 +185,7 @@ class WorkingSet(Method):
     def step(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         xp, losses, bundle = namespace(problem.x0), problem.objective, state.bundle
         (kept, added), dense = self._sizes(problem), bundle.x.size <= DENSE_LIMIT
-        renewed, fresh = _take_tangents(losses, state, (state.points[0] == bundle.x).all() if dense else None)
+        renewed, fresh = _take_tangents(losses, state, (state.points[0] == bundle.x).all())
         heaviest, bundle = min(kept, 2 * bundle.x.size + 6), bundle._replace(kept=renewed)
         hessian, downward, products = _lagrangian_curvature(losses, bundle, heaviest)
         plan = replan(problem, bundle, fresh, hessian, _MASTER_ACCURACY)
@@ -199,9 +197,7 @@ class WorkingSet(Method):
         bundle = offer(problem, bundle, found.point, found.scan.value, least_ratio, found.met_non_finite)
 
         tests_convexity = downward & ~state.doubted
-        queries = add(
-            losses.queries(found.passes), losses.queries(1, added + dense * kept), losses.queries(products, heaviest)
-        )
+        queries = add(losses.queries(found.passes), losses.queries(1, added + kept), losses.queries(products, heaviest))
         patience = _PATIENCE if dense else 4 * _PATIENCE
         bundle, report = conclude(
             problem, bundle, plan.planes, None, patience, queries, 1 + found.passes, tests_convexity

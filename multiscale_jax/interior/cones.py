@@ -73,7 +73,7 @@ class Maximum:
 
     def pressure(self, temperature: Any, predictor: Block | None) -> Array:
         slack, mixture = self.block[1:]
-        aim = 0 if predictor is None else temperature - predictor.slack * predictor.mixture
+        aim = temperature if predictor is None else temperature - predictor.slack * predictor.mixture
         return (aim - slack * mixture) / self.slack
 
     def residual(self, u: Array) -> Array:
@@ -134,7 +134,8 @@ class Maximum:
 
     def is_on_kink(self, predictor: Block) -> Array:
         """Tapia's indicator: of a slack and its multiplier, the one that vanishes falls by the larger share."""
-        return (predictor.slack / self.block.slack < predictor.mixture / self.block.mixture).all(axis=0)
+        falls = predictor.slack / self.block.slack
+        return ((falls < predictor.mixture / self.block.mixture) & (falls < -1 / 4)).all(axis=0)
 
 
 class Hinge(Maximum):
@@ -218,10 +219,9 @@ class Norm:
         return block.level + cone.dot(block.mixture[1:], u)
 
     def pressure(self, temperature: Any, predictor: Block | None) -> Array:
-        if predictor is None:
-            return -self.block.mixture
-        scaling = self.scaling
-        second = cone.multiply(scaling.inverse(predictor.slack), scaling.forward(predictor.mixture))
+        scaling, second = self.scaling, 0 * self.block.slack
+        if predictor is not None:
+            second = cone.multiply(scaling.inverse(predictor.slack), scaling.forward(predictor.mixture))
         centring = cone.divide(cone.join(temperature - second[0], -second[1:]), scaling.forward(self.block.mixture))
         return scaling.inverse(centring) - self.block.mixture
 

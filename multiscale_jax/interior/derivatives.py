@@ -46,7 +46,7 @@ def _x_rule(known: tuple, problem: Problem, push: Push) -> Array:
     """The optimality conditions, linearized. Constraints that bind are stiff in the barrier, and the others soft."""
     state = refuse_derivative(without_derivative(known[2].path, problem))
     model, now = lax.stop_gradient(problem.objective.model), state.proof
-    system = system_at(model, state, now, model.view(now), 0 * state.length)
+    system = system_at(model, state, now, model.view(now), 0 * state.first_gap)
 
     def conditions(moved: Problem) -> tuple:
         model = moved.objective.model
@@ -74,7 +74,7 @@ def _x_rule(known: tuple, problem: Problem, push: Push) -> Array:
         changes = [own + change for own, change in zip(pieces, system.forward(step), strict=True)]
         pulls = [w * cone.bend(change) for w, cone, change in zip(system.weights, system.cones, changes, strict=True)]
         left = slope + system.curvature(step) + system.backward(pulls) + prices @ system.equalities
-        more = system.solve(-left, -misfit - system.equalities @ step, is_linear=True)
+        more = system.solve(-left, -misfit * system.needed - system.equalities @ step, is_linear=True)
         step, prices = step + more[0], prices + more[1]
     return only_if_solved(known[1], step)
 

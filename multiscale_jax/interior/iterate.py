@@ -57,6 +57,8 @@ class View(NamedTuple):
 class Model:
     objective: Any
     limits: Limits
+    # If given, each constraint and equality gives way by its softness times its multiplier.
+    softness: Any = None
 
     @property
     def functions(self) -> tuple:
@@ -119,6 +121,12 @@ class Model:
             pieces, live = sign * (x - finite_or(side)), xp.isfinite(side) & self.is_free(x)
         return xp.where(live, pieces, -1), xp.asarray(live, x.dtype)
 
+    def stretches(self, now: Iterate) -> list:
+        """How far each group gives way; `None` where it does not."""
+        groups = iter(self.softness[0] if self.softness else ())
+        is_soft = lambda slot: self.softness and slot.source in (RESULTS, ROWS)
+        return [next(groups) * block.mixture[0] if is_soft(slot) else None for slot, block in zip(self.slots, now.blocks, strict=True)]
+
     def view(self, now: Iterate) -> View:
         found = [function.local(self.where(at, now)) for at, function in enumerate(self.functions)]
         groups = []
@@ -131,7 +139,9 @@ class Model:
             else:
                 groups.append(self.linear_pieces(slot.source, now.x))
         matrix, targets = self.equalities(now.x)
-        return View(found, [group[0] for group in groups], [group[1] for group in groups], matrix @ now.x - targets)
+        pieces = [u if stretch is None else u - stretch for (u, _), stretch in zip(groups, self.stretches(now), strict=True)]
+        misfit = matrix @ now.x - targets - (self.softness[1] * now.prices if self.softness else 0)
+        return View(found, pieces, [weights for _, weights in groups], misfit)
 
     def jacobians(self, x: Array, expansions: list, selections: list) -> list:
         """For each group a matrix or a `Selection`; a sign for bounds; and `None` where none is formed."""

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -10,9 +11,10 @@ from ..core.compiling import to_host
 from ..core.control import on_host, record, select, static, when
 from ..core.counting import add, tally
 from ..core.problem import Dual, Method, Problem, Report, Step, method
+from ..core.problem import report as make_report
 from ..cutting.parallel_bundle import ParallelBundle
 from ..kernels.numerics import namespace, norm, positive_or
-from . import path
+from . import conflict, path
 from .iterate import RESULTS, ROWS, Model
 from .penalty import Penalized, violations
 from .proof import measure
@@ -34,6 +36,14 @@ class Posed:
     is_stand_in: bool = static(default=False)
     is_limited: bool = static(default=False)  # by more than a ball
 
+    @property
+    def may_conflict(self) -> bool:
+        return self.is_limited and not self.model.limits.are_bounds
+
+    @property
+    def conflict_phase(self) -> int:
+        return 1 + bool(self.bundle)
+
 
 class _Takeover(NamedTuple):
     state: Any
@@ -49,6 +59,8 @@ class _State(NamedTuple):
     path: path.State
     takeover: _Takeover | None
     first: tuple[Array, Array]
+    search: conflict.Search | None
+    searched: Array
 
 
 class Certificate(NamedTuple):
@@ -111,20 +123,30 @@ class SmoothedNewton(Method):
         state, report = path.begin(problem, posed.model)
         takeover = None
         if posed.bundle and xp is not np:  # a compiled loop needs its state from the start
-            zero = 0 * state.length
+            zero = 0 * state.first_gap
             blank = posed.bundle.start_at(problem, report.x, zero, zero)[0]
             takeover = _Takeover(blank, report.x, zero, zero, xp.zeros((), np.int32), xp.asarray(False), zero)
         if posed.is_stand_in:
             report = report._replace(value=report.value + np.inf)
-        return _State(state, takeover, (report.x, report.value)), report
+        search = None
+        if posed.may_conflict and xp is not np:
+            shapes = jax.eval_shape(lambda: conflict.begin(problem, posed.model, state))
+            search = jax.tree.map(lambda shape: xp.zeros(shape.shape, shape.dtype), shapes)
+        return _State(state, takeover, (report.x, report.value), search, xp.asarray(False)), report
 
     def phases(self, problem: Problem) -> tuple[Step, ...]:
-        return (self._follow, self._cut) if problem.objective.bundle else (self._follow,)
+        posed = problem.objective
+        return (self._follow, *[self._cut] * bool(posed.bundle), *[self._seek_conflict] * posed.may_conflict)
 
     def _follow(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         xp, posed = namespace(problem.x0), problem.objective
         new, report = path.step(problem, posed.model, state.path, budget, posed.by_distance)
         state, shown = state._replace(path=new), report.evidence
+        if posed.may_conflict:
+            searches = shown.stuck & ~new.best.point.is_feasible & ~state.searched
+            search = when(searches, lambda _: conflict.begin(problem, posed.model, new), state.search)
+            state, shown = state._replace(search=search, searched=state.searched | searches), shown._replace(stuck=shown.stuck & ~searches)
+            report = report._replace(evidence=shown, phase=searches.astype(np.int32) * posed.conflict_phase)
         if not posed.bundle:
             return state, report
         is_met = shown.error <= problem.tolerance(shown.scale, shown.zero)
@@ -133,7 +155,7 @@ class SmoothedNewton(Method):
         )
         x = report.x if posed.is_limited else select(report.value <= state.first[1], report.x, state.first[0])
         takeover = when(
-            hands_over, lambda _: _take_over(problem, x, 0 * new.length, xp.zeros((), np.int32)), state.takeover
+            hands_over, lambda _: _take_over(problem, x, 0 * new.first_gap, xp.zeros((), np.int32)), state.takeover
         )
         shown = shown._replace(stuck=shown.stuck & ~hands_over, not_convex=shown.not_convex & ~hands_over)
         if posed.is_stand_in:
@@ -141,7 +163,19 @@ class SmoothedNewton(Method):
             report = report._replace(value=report.value + np.inf, gap=report.gap + np.inf)
         extra = hands_over.astype(np.int32)
         counts = {"queries": add(report.queries, tally(extra)), "rounds": report.rounds + extra}
-        return state._replace(takeover=takeover), report._replace(evidence=shown, phase=extra * _BUNDLE, **counts)
+        return state._replace(takeover=takeover), report._replace(evidence=shown, phase=report.phase + extra * _BUNDLE, **counts)
+
+    def _seek_conflict(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
+        xp, posed, old = namespace(problem.x0), problem.objective, state.path
+        assert state.search is not None
+        search, is_proven, rounds = conflict.step(posed.model, old, state.search, budget)
+        # The multipliers that are reported are those of the proof. The objective's groups come first.
+        blocks = state.search.now.blocks
+        proof = state.search.now._replace(x=old.now.x, blocks=[*old.now.blocks[: -len(blocks) or None], *blocks])
+        state = state._replace(search=search, path=old._replace(proof=select(is_proven, proof, old.proof)))
+        phase = xp.where(search.is_over, _PATH, posed.conflict_phase)
+        value = old.view.locals[0].true[0] + (np.inf if posed.is_stand_in else 0)
+        return state, make_report(old.now.x, value, infeasible=is_proven, queries=tally(rounds), rounds=rounds, phase=phase)
 
     def _cut(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         xp, posed, old = namespace(problem.x0), problem.objective, state.takeover
@@ -159,7 +193,7 @@ class SmoothedNewton(Method):
             point = measure(problem, posed.model, report.x, state.path.length)
             value, is_feasible = value - old.price * excess, point.is_feasible
             gap, new = xp.maximum(gap, old.price * excess), new._replace(violation=point.violation)
-            has_left = excess > 1e3 * (state.path.length + norm(old.start))
+            has_left = excess > 1e3 * (norm(state.path.length) + norm(old.start))
             raises = (
                 ~is_feasible
                 & ((shown.error <= tolerance) | shown.stuck | has_left)

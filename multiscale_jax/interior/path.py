@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..core.control import select, when
+from ..core.control import first_of, select, when
 from ..core.counting import tally
 from ..core.problem import Problem, Report, opening_report, report
 from ..evidence.claims import ZERO_MARGIN, has_escaped, has_faded
+from ..evidence.surround import ROOM
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or, tiny
 from ..reading.shape import QUADRATIC
+from .cones import Block
 from .functions import has_fixed_expansion, needs_rows
-from .iterate import Iterate, Model, View
+from .iterate import RESULTS, ROWS, Iterate, Model, View
 from .proof import Found, contradicts, curvature_of, examine, lower_bound, measure, recedes, snapped
-from .stepping import advance, complementarity, degree, direction, is_finite, longest_step, moved, start
-from .system import MatrixFree, System
+from .stepping import Direction, advance, complementarity, degree, direction, longest_step, moved, start
+from .system import MatrixFree, System, needed_equalities
 
 MOST_DENSE = 2500
 _MOST_ENTRIES = 2**28  # of the kinks' Jacobians
@@ -33,12 +35,15 @@ class State(NamedTuple):
     view: View
     fixed: list  # the expansions that do not change
     selections: list
+    needed: Array  # equalities
     is_convex: Array  # whether the multipliers prove a bound
     length: Array
     first_gap: Array
     bending: Array
     damping: Array
     last_step: Array
+    last_candidate: Array
+    last_gap: Array
     records: Array
     idle: Array
     waited: Array
@@ -58,7 +63,7 @@ def is_dense(model: Model, size: int) -> bool:
 
 def system_at(model: Model, state: State, now: Iterate, view: View, damping: Any) -> System:
     return (System if is_dense(model, now.x.size) else MatrixFree)(
-        model, now, view, state.fixed, state.selections, damping
+        model, now, view, state.fixed, state.selections, state.needed, damping
     )
 
 
@@ -73,37 +78,15 @@ def begin(problem: Problem, model: Model) -> tuple[State, Report]:
         )
         proves, found = function.read(where) if function.structure.kinks else (True, [])
         selections, is_convex = [*selections, found], is_convex & proves
-    value, zero, count = view.locals[0].true[0], 0 * length, xp.zeros((), np.int32)
+    value, zero, count = view.locals[0].true[0], 0 * length[0], xp.zeros((), np.int32)
     gap = complementarity(now, view.weights)
-    records = xp.full(4, np.inf, length.dtype)
-    state = State(
-        now,
-        view,
-        fixed,
-        selections,
-        is_convex,
-        length,
-        gap,
-        zero,
-        zero,
-        zero + np.inf,
-        records,
-        count,
-        count,
-        Found.nothing(now.x, value),
-        now,
-        0 * now.x,
-    )
+    records = xp.full(3, np.inf, length.dtype)
+    known = fixed, selections, needed_equalities(model, now.x, problem.rtol), is_convex, length, gap
+    progress = zero, zero, zero + np.inf, now.x, zero, records, count, count
+    state = State(now, view, *known, *progress, Found.nothing(now.x, value), now, 0 * now.x)
     queries = tally(rounds + now.x.size * sum(found is not None for found in fixed))
-    is_real = xp.stack(
-        [xp.isfinite(part).all() for part in (view.misfit, *(local.true for local in view.locals))]
-    ).all()
-    is_real &= xp.stack(
-        [
-            is_real,
-            *(xp.isfinite(u).all() for slot, u in zip(model.slots, view.pieces, strict=True) if slot.function < 0),
-        ]
-    ).all()
+    linear = [u for slot, u in zip(model.slots, view.pieces, strict=True) if slot.function < 0]
+    is_real = xp.isfinite(xp.concatenate([view.misfit, *linear, *(local.true for local in view.locals)])).all()
     # Traced bounds cannot be refused at once.
     crossed = (
         False
@@ -114,163 +97,150 @@ def begin(problem: Problem, model: Model) -> tuple[State, Report]:
     return state, opening._replace(evidence=opening.evidence._replace(infeasible=xp.asarray(crossed)))
 
 
+class _Outlook(NamedTuple):
+    """What the predictor foretells."""
+
+    predictor: Direction
+    reach: Array
+    gap: Array  # the sum of the products of slacks and multipliers
+    mean: Array  # of those products
+    candidate: Array
+    stride: Array
+    distance: Array  # from the candidate to the minimizer; inf while the predictor cannot be trusted to say
+
+    @property
+    def accuracy(self) -> Array:
+        """Of conjugate gradients, in the barrier's own norm."""
+        return self.mean**0.5 / 100
+
+
+def _predict(problem: Problem, system: System, state: State) -> _Outlook:
+    xp, now = system.xp, state.now
+    gap = complementarity(now, system.weights)
+    mean = gap / degree(system.model, now, system.weights)
+    predictor = direction(system, 0.0, None, mean**0.5 / 100)
+    reach, (candidate, sure) = longest_step(system, predictor), snapped(problem, system, predictor, state.selections)
+    stride = norm(~sure * (abs(predictor.move.x) + abs(candidate - now.x - predictor.move.x)))
+    # The predictor's end converges faster than the iterates do, so its own change may be the better measure.
+    stride = xp.where(gap < state.last_gap / 4, xp.minimum(stride, norm(candidate - state.last_candidate)), stride)
+    # Steps that shrink slowly, as on a flat bottom, add up to more than the next one.
+    distance = ROOM * stride / (1 - xp.minimum(stride / positive_or(state.last_step), _RECORD))
+    # Near a vertex that is not the answer the step is short too, but it sends a multiplier far below zero.
+    is_trusted = (reach >= 0.5) & (state.damping == 0)
+    is_trusted &= gap <= problem.rtol * xp.maximum(abs(state.view.locals[0].true[0]), state.first_gap)
+    return _Outlook(predictor, reach, gap, mean, candidate, stride, xp.where(is_trusted, distance, np.inf))
+
+
+def _track(system: System, state: State, gap: Array, tolerance: Array) -> State:
+    """Count the steps since the gap, the constraints' residuals or the value last set a record."""
+    xp, value, errors = system.xp, state.view.locals[0].true[0], norm(system.view.misfit)
+    for slot, u, block, weights in zip(system.slots, state.view.pieces, state.now.blocks, system.weights, strict=True):
+        if slot.source in (RESULTS, ROWS):
+            errors += norm((u + block.slack[0]) * weights)
+    lower = value < state.records[2] - tolerance - ZERO_MARGIN * epsilon(gap) * abs(value)
+    fell = xp.stack([gap < _RECORD * state.records[0], errors < _RECORD * state.records[1], lower])
+    idle = xp.where(fell.any() & (state.idle < _PATIENCE), 0, state.idle + 1).astype(np.int32)
+    return state._replace(records=xp.where(fell, xp.stack([gap, errors, value]), state.records), idle=idle)
+
+
+def _is_located(problem: Problem, distance: Array, x: Array) -> Array:
+    return distance <= problem.tolerance(norm(x), tiny(x) ** 0.5)
+
+
+def _is_within(problem: Problem, found: Found) -> Array:
+    return found.proven_gap <= problem.tolerance(abs(found.point.value), found.zero)
+
+
+def _look(problem: Problem, system: System, state: State, outlook: _Outlook, by_distance: bool) -> tuple[State, Array, Array]:
+    """Keep the candidate if it is the best so far. Also whether the Hessian is definite, and whether indefinite."""
+    xp, best, x = system.xp, state.best, state.now.x
+    unseen = system.unseen_distance(problem.normal(x.shape)) if by_distance else np.inf
+    is_definite, bends_down = curvature_of(system)
+    spare = xp.maximum(problem.tolerance(abs(state.view.locals[0].true[0]), best.zero) / 8, outlook.mean)
+    bound, is_convex = lower_bound(problem, system, state.length, spare, outlook.accuracy), state.is_convex & ~bends_down
+    found = examine(problem, system, outlook.candidate, bound, state.length, is_convex)
+    distance = outlook.distance + unseen + norm(outlook.candidate - found.point.x)
+    found = found._replace(distance=xp.where(found.point.is_feasible & is_convex, distance, np.inf))
+    is_no_worse = (found.point.is_feasible | ~best.point.is_feasible) & ~(found.gap > 2 * best.gap)
+    is_better = _is_located(problem, found.distance, found.point.x) | _is_within(problem, found) | (is_no_worse & ~_is_within(problem, best))
+    kept = state._replace(best=found, proof=state.now, bound_prices=system.bound_prices)
+    return select(is_better & xp.isfinite(found.point.value), kept, state), is_definite, bends_down
+
+
+def _correct(system: System, state: State, outlook: _Outlook, holds: Array, budget: Array) -> tuple[State, Array, Array]:
+    """The next iterate, its trials and its products with the Hessian. It only recentres while the gap `holds`."""
+    xp, now, (predictor, reach, gap, mean, *_) = system.xp, state.now, outlook
+    kept = xp.clip(complementarity(moved(now, predictor.move, reach), system.weights) / positive_or(gap), 0, 1) ** 3
+    # The gap falls no faster than the functions' bending dies down, and not below the constraints' rounding.
+    floor = xp.maximum(state.bending / 10, epsilon(gap) * abs(system.limit_slope) @ abs(now.x))
+    target = mean * xp.where(holds, 1, xp.clip(floor / positive_or(gap), kept, 1))
+    # After a short predictor its second-order term would be far too large.
+    trust = xp.where(holds, 0, xp.where(reach < _BLOCKED / 3, reach, 1)).astype(gap.dtype)
+    guess = [Block(*(trust * part for part in block)) for block in predictor.move.blocks]
+    # Where the predictor is blocked, the step mostly recentres, and asks no more of the residuals than of the gap.
+    share = xp.where(holds | (reach > _BLOCKED), 1, xp.maximum(1 - kept, reach))
+    corrector = direction(system, target, guess, outlook.accuracy, share)
+    found = advance(system, corrector, gap, reach, budget - 1)
+    # A step that had to be cut short met curvature that the Hessian does not show. The next ones allow for it.
+    secant = finite_or(found.error / positive_or(norm(found.length * corrector.move.x)) ** 2)
+    still_matters = state.damping * (predictor.move.x @ predictor.move.x) > gap / 100
+    damping = first_of(((found.trials > 3) & (secant > 0), secant), (still_matters, state.damping / 10), otherwise=0 * gap)
+    idle = xp.where(found.accepted | (budget <= found.trials + 1), state.idle, _PATIENCE)
+    state = state._replace(now=found.now, view=found.view, bending=xp.maximum(found.error, 0), damping=damping, idle=idle)
+    return state, found.trials, xp.asarray(corrector.products, np.int32)
+
+
 def step(problem: Problem, model: Model, state: State, budget: Array, by_distance: bool) -> tuple[State, Report]:
     """With `by_distance` the tolerance is on x, unless the minimizer need not be unique."""
-    xp, now, view, best, eps = namespace(problem.x0), state.now, state.view, state.best, epsilon(problem.x0)
-    system = system_at(model, state, now, view, state.damping)
-    value, gap, count = view.locals[0].true[0], complementarity(now, system.weights), degree(model, now, system.weights)
-    accuracy = xp.sqrt(gap / count) / 100
-    predictor = direction(system, 0.0, None, accuracy)
-    reach = longest_step(system, predictor)
+    xp, value, eps = namespace(problem.x0), state.view.locals[0].true[0], epsilon(problem.x0)
+    system, no = system_at(model, state, state.now, state.view, state.damping), xp.asarray(False)
+    outlook, tolerance = _predict(problem, system, state), problem.tolerance(abs(value), state.best.zero)
+    gap, state = outlook.gap, _track(system, state, outlook.gap, tolerance)
+    is_lost = (state.idle >= _PATIENCE) | ~xp.isfinite(outlook.reach * norm(outlook.predictor.move.x))
+    is_last = is_lost | (budget < 3)
+    is_near = (gap <= xp.maximum(tolerance / 2, eps * state.first_gap)) | is_last
+    is_near |= _is_located(problem, outlook.distance, outlook.candidate) & by_distance
+    look = lambda _: _look(problem, system, state, outlook, by_distance)
+    state, is_definite, bends_down = when(is_near, look, (state, no, no))
 
     # The path is followed past the tolerance, until it shows clearly which kinks and bounds hold.
-    tolerance = problem.tolerance(abs(value), best.zero)
+    best = state.best
     aim = xp.maximum(tolerance * xp.minimum(xp.sqrt(problem.rtol) + eps**0.25, 0.1), best.point.noise)
-    candidate, sure = snapped(problem, system, predictor, state.selections)
-    stride = norm(~sure * (abs(predictor.move.x) + abs(candidate - now.x - predictor.move.x)))
-    # Steps that shrink slowly, as on a flat bottom, add up to more than the next one.
-    distance = 4 * stride / (1 - xp.minimum(stride / positive_or(state.last_step), 0.9))
-    x_tolerance = problem.tolerance(norm(candidate), tiny(gap) ** 0.5)
-    is_located = (distance <= x_tolerance) & (reach >= 0.5) & (state.damping == 0) & by_distance
-    is_located &= gap <= problem.rtol * xp.maximum(abs(value), state.first_gap)
-
-    errors = [
-        norm(view.misfit),
-        *(
-            norm(finite_or(u + block.slack[0]) * w)
-            for slot, u, block, w in zip(system.slots, view.pieces, now.blocks, system.weights, strict=True)
-            if slot.kink < 0 and not slot.is_bound
-        ),
-    ]
-    no = xp.asarray(False)
-    infeasible, conflict = (no, 0 * gap) if model.limits.are_bounds else contradicts(system, state.length)
-    infeasible &= state.is_convex
-    records = xp.stack([gap, sum(errors), 1 / positive_or(conflict, 0), value])
-    fell = xp.stack(
-        [
-            *(records[:3] < _RECORD * state.records[:3]),
-            value < state.records[3] - tolerance - ZERO_MARGIN * eps * abs(value),
-        ]
-    )
-    idle = xp.where(fell.any(), 0, state.idle + 1).astype(np.int32)
-    is_lost = (idle >= _PATIENCE) | ~xp.isfinite(reach * norm(predictor.move.x)) | ~is_finite(view)
-    is_near = (gap <= xp.maximum(tolerance / 2, eps * state.first_gap)) | is_located | is_lost | (budget < 3)
-
-    prices = xp.where(system.free, system.bound_slope, -system.objective_slope - system.limit_slope)
-
-    def look(_: tuple) -> tuple:
-        unseen = system.unseen_distance(problem.normal(now.x.shape)) if by_distance else 0 * gap
-        is_definite, bends_down = curvature_of(system)
-        bound = lower_bound(problem, system, state.length, xp.maximum(tolerance / 8, gap / count), accuracy)
-        found, is_snapped = examine(problem, system, candidate, bound, state.length, state.is_convex & ~bends_down)
-        shown = is_located & found.point.is_feasible & state.is_convex & ~bends_down
-        found = found._replace(
-            distance=xp.where(shown, distance + unseen + xp.where(is_snapped, 0, norm(candidate - now.x)), np.inf)
-        )
-        located = lambda one: one.distance <= problem.tolerance(norm(one.point.x), tiny(gap) ** 0.5)
-        within = lambda one: one.proven_gap <= problem.tolerance(abs(one.point.value), one.zero)
-        is_better = (
-            located(found)
-            | within(found)
-            | (~within(best) & (found.point.is_feasible | ~best.point.is_feasible) & ~(found.gap > 2 * best.gap))
-        )
-        return (
-            select(
-                is_better & xp.isfinite(found.point.value),
-                (found, now, prices),
-                (best, state.proof, state.bound_prices),
-            ),
-            is_definite,
-            bends_down,
-        )
-
-    (best, proof, bound_prices), is_definite, bends_down = when(
-        is_near, look, ((best, state.proof, state.bound_prices), no, no)
-    )
-    is_proven = best.proven_gap <= problem.tolerance(abs(best.point.value), best.zero)
-    is_sharp = (gap <= aim) | (best.point.is_stationary & (best.point.value == 0))
+    is_sharp, is_proven = (gap <= aim) | (best.point.is_stationary & (best.point.value == 0)), _is_within(problem, best)
     waited = state.waited + is_sharp.astype(np.int32)
-    has_distance = best.distance <= problem.tolerance(norm(best.point.x), tiny(gap) ** 0.5)
-    is_clean = best.point.is_tight | (waited > _LAST_TRIES) | is_lost | (budget < 3)
-    has_distance &= is_clean
-    takes_gap = is_proven & is_clean & (is_sharp | is_lost | (budget < 3))
-    if by_distance:
-        takes_gap &= ~is_definite & ~has_distance & ((waited > _LAST_TRIES) | is_lost)
-    faded = has_faded(value, abs(system.objective_slope), now.x, best.point.noise)
-    unbounded = (recedes(problem, system, predictor, state.length) | has_escaped(problem, now.x, value) | faded) & (
-        problem.radius is None
-    )
-    gives_up = is_lost | bends_down | (is_sharp & ~state.is_convex) | ((waited > _PATIENCE) & (not by_distance))
+    makes_do = (waited > _LAST_TRIES) | is_last
+    has_distance = _is_located(problem, best.distance, best.point.x) & (best.point.is_tight | makes_do)
+    has_gap = is_proven & (makes_do & ~is_definite if by_distance else makes_do | (is_sharp & best.point.is_tight))
+    infeasible = no if model.limits.are_bounds else contradicts(system, state.length) & state.is_convex
+    unbounded = recedes(problem, system, outlook.predictor, state.length) | has_escaped(problem, state.now.x, value)
+    unbounded = (unbounded | has_faded(value, abs(system.objective_slope), state.now.x, best.point.noise)) & (problem.radius is None)
+    stuck = is_lost | bends_down | (is_sharp & ~state.is_convex) | ((waited > _PATIENCE) & (not by_distance))
 
-    def correct(old: tuple) -> tuple:
-        predicted = complementarity(moved(now, predictor.move, reach), system.weights) / positive_or(gap)
-        # The products fall no faster than the functions' bending dies down, and wait at the end for the proof.
-        target = xp.maximum(xp.clip(predicted, 0, 1) ** 3 * gap, xp.minimum(state.bending / 10, gap))
-        holds = is_sharp & ~is_proven & (waited % (_LAST_TRIES + 1) != 0) & (not by_distance)
-        # After a short predictor its second-order term would be far too large.
-        trust = xp.where(holds, 0, xp.where(reach < 0.1, reach, 1)).astype(gap.dtype)
-        guess = predictor._replace(move=moved(moved(predictor.move, predictor.move, -1), predictor.move, trust))
-        # Where the predictor is blocked, the step mostly recentres, and asks no more of the residuals than of the gap.
-        share = xp.where(holds | (reach > _BLOCKED), 1, xp.maximum(1 - xp.clip(predicted, 0, 1) ** 3, reach))
-        corrector = direction(system, xp.where(holds, gap, target) / count, guess, accuracy, share)
-        found = advance(system, corrector, gap, reach, budget - 1)
-        # A step that had to be cut short met curvature that the Hessian does not show. The next one allows for it.
-        was_cut = (found.trials > 3) & (found.error > 0)
-        damping = xp.where(
-            was_cut,
-            found.error / positive_or(norm(found.length * corrector.move.x)) ** 2,
-            xp.where(state.damping * (predictor.move.x @ predictor.move.x) > gap / 100, state.damping / 10, 0),
-        )
-        return (
-            found.now,
-            found.view,
-            xp.maximum(found.error, 0),
-            finite_or(damping),
-            found.trials,
-            xp.asarray(corrector.products, np.int32),
-            ~found.accepted,
-        )
+    proof, prices = select(best.point.is_feasible, (state.proof, state.bound_prices), (state.now, system.bound_prices))
+    state = state._replace(waited=waited, proof=proof, bound_prices=prices)
+    state = state._replace(last_step=outlook.stride, last_candidate=outlook.candidate, last_gap=gap)
+    holds = is_sharp & ~is_proven & (waited % (_LAST_TRIES + 1) != 0) & (not by_distance)
+    goes_on, count = ~(has_gap | has_distance | stuck | infeasible | unbounded), xp.zeros((), np.int32)
+    state, trials, products = when(goes_on, lambda _: _correct(system, state, outlook, holds, budget), (state, count, count))
 
-    proof, bound_prices = select(best.point.is_feasible, (proof, bound_prices), (now, prices))
-    count_zero = xp.zeros((), np.int32)
-    goes_on = ~(takes_gap | has_distance | gives_up | infeasible | unbounded)
-    after, seen, bending, damping, trials, products, blocked = when(
-        goes_on, correct, (now, view, state.bending, state.damping, count_zero, count_zero, no)
-    )
-    state = state._replace(
-        now=after,
-        view=seen,
-        bending=bending,
-        damping=damping,
-        last_step=stride,
-        records=xp.where(blocked, -np.inf, xp.where(fell, records, state.records)),
-        idle=xp.where(blocked, _PATIENCE, idle).astype(np.int32),
-        waited=waited,
-        best=best,
-        proof=proof,
-        bound_prices=bound_prices,
-    )
-    x, shown = select(best.point.is_feasible & ~unbounded, best.point[:2], (after.x, seen.locals[0].true[0]))
-    is_quadratic = (
-        not model.objective.structure.kinks
-        and model.objective.structure.degree <= QUADRATIC
-        and not model.limits.functions
-    )
+    is_kept, structure = best.point.is_feasible & ~unbounded, model.objective.structure
+    x, shown = select(is_kept, best.point[:2], (state.now.x, state.view.locals[0].true[0]))
     return state, report(
         x,
         shown,
-        gap=xp.where(best.point.is_feasible & ~unbounded, best.gap, np.inf),
+        gap=xp.where(is_kept, best.gap, np.inf),
         radius=best.radius if problem.radius is None else problem.radius,
         distance=xp.where(has_distance, best.distance, np.inf),
-        error=xp.where(unbounded, np.inf, xp.where(has_distance, best.distance, xp.where(takes_gap, best.gap, np.inf))),
+        error=first_of((unbounded, np.inf), (has_distance, best.distance), (has_gap, best.gap), otherwise=np.inf),
         scale=xp.where(has_distance, norm(x), abs(shown)),
         zero=xp.where(has_distance, tiny(gap) ** 0.5, best.zero),
-        not_convex=bends_down & is_quadratic,
+        # Only a quadratic's Hessian is free of the cancellation that can give a convex function's any sign.
+        not_convex=bends_down & (not structure.kinks and structure.degree <= QUADRATIC and not model.limits.functions),
         infeasible=infeasible,
         unbounded=unbounded,
-        stuck=gives_up,
+        stuck=stuck,
         at_rounding=is_proven | (gap <= ZERO_MARGIN * (best.point.noise + eps * abs(value))),
-        queries=tally(system.products + predictor.products + products + trials + is_near.astype(np.int32)),
+        queries=tally(system.products + outlook.predictor.products + products + trials + is_near.astype(np.int32)),
         rounds=1 + trials,
     )
 

@@ -36,7 +36,7 @@ def measure(problem: Problem, model: Model, x: Array, length: Array) -> Measured
     xp, limits, (matrix, targets) = namespace(x), model.limits, model.equalities(x)
     value, noise, slope = model.objective.measure(x)
     rtol = xp.clip(problem.rtol, ZERO_MARGIN * epsilon(x), 1e-3)
-    terms = lambda rows, sides: abs(rows) @ (abs(x) + rtol * length) + abs(finite_or(sides))
+    terms = lambda rows, sides: abs(rows) @ (abs(x) + rtol * xp.minimum(length, positive_or(abs(x).max(), np.inf))) + abs(finite_or(sides))
     excesses = [(abs(matrix @ x - targets), terms(matrix, targets))]
     if limits.rows is not None:
         excesses.append((limits.rows.matrix @ x - limits.rows.limits, terms(*limits.rows[:2])))
@@ -135,7 +135,7 @@ def lower_bound(problem: Problem, system: System, length: Array, spare: Array, a
     decrement = abs(slope @ system.solve(slope, 0 * system.view.misfit, accuracy)[0])
     is_level = decrement <= spare
     is_global = is_level & (abs(slope) <= ZERO_MARGIN * eps * sizes).all() & (problem.radius is None)
-    radius = 2 * norm(x - problem.x0) + xp.maximum(length, norm(x)) if problem.radius is None else problem.radius
+    radius = 2 * norm(x - problem.x0) + xp.maximum(length.max(), norm(x)) if problem.radius is None else problem.radius
     over_ball = slope @ (x - problem.x0) + radius * norm(abs(slope) + eps * sizes * ~is_stopped)
     fall = (
         excess
@@ -155,18 +155,16 @@ def lower_bound(problem: Problem, system: System, length: Array, spare: Array, a
     return LowerBound(height, xp.where(is_global, np.inf, radius), is_level | (problem.radius is not None), rounding)
 
 
-def contradicts(system: System, length: Array) -> tuple[Array, Array]:
-    """Farkas: a mixture of the constraints is positive at x, and falls too slowly to reach zero within x/√eps.
-
-    Also the height of that mixture, which grows without limit while the proof is on its way.
-    """
+def contradicts(system: System, length: Array) -> Array:
+    """Farkas: a mixture of the constraints is positive at x, and falls too slowly to reach zero within x/√eps."""
     xp, x, eps = system.xp, system.now.x, epsilon(system.now.x)
     excess, terms = _excesses(system, lambda slot: slot.is_limit and not slot.is_bound)
+    if system.model.softness:
+        excess -= system.model.softness[1] @ system.now.prices**2
+        excess -= sum(pull @ stretch for pull, stretch in zip(system.pulls, system.stretches, strict=True) if stretch is not None)
     far = abs(system.limit_slope) * (abs(x) + length) / eps**0.5
     height = -excess - xp.minimum(_held_by_bounds(system, system.limit_slope), far).sum()
-    return when(
-        height > 0, lambda _: height > ZERO_MARGIN * eps * (terms + system.sizes() @ abs(x)), xp.asarray(False)
-    ), -excess
+    return when(height > 0, lambda _: height > ZERO_MARGIN * eps * (terms + system.sizes() @ abs(x)), xp.asarray(False))
 
 
 def recedes(problem: Problem, system: System, predictor: Direction, length: Array) -> Array:
@@ -200,7 +198,7 @@ def recedes(problem: Problem, system: System, predictor: Direction, length: Arra
             ]
         ).all()
 
-    return when((norm(step) > length / eps**0.75) & (system.objective_slope @ step < 0), test, xp.asarray(False))
+    return when((abs(step / length).max() > eps**-0.75) & (system.objective_slope @ step < 0), test, xp.asarray(False))
 
 
 def curvature_of(system: System) -> tuple[Array, Array]:
@@ -238,10 +236,10 @@ class Found(NamedTuple):
 
 def examine(
     problem: Problem, system: System, candidate: Array, bound: LowerBound, length: Array, is_convex: Array
-) -> tuple[Found, Array]:
-    """The evidence for `candidate`, or for the iterate itself if the candidate is worse. Also whether it is the first."""
+) -> Found:
+    """The evidence for `candidate`, or for the iterate itself if the candidate is worse."""
     xp, model = system.xp, system.model
-    at = lambda x: measure(problem, model, x, xp.minimum(length, positive_or(abs(x).max(), length)))
+    at = lambda x: measure(problem, model, x, length * xp.minimum(1, positive_or(abs(x / length).max())))
     point, value = at(candidate), system.view.locals[0].true[0]
     serves = point.is_feasible & (
         point.value - bound.height
@@ -256,4 +254,4 @@ def examine(
         point.is_stationary & is_convex & (point.value == 0),
         found._replace(gap=2 * point.noise, radius=radius + 0 * zero, is_level=point.is_stationary),
         found,
-    ), serves
+    )

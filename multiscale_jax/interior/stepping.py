@@ -15,6 +15,7 @@ from .iterate import KINK, RESULTS, ROWS, Iterate, Model, View
 from .system import MatrixFree, System
 
 _MOST_RETREATS = 40
+_SCALING_SWEEPS = 4
 
 
 class Direction(NamedTuple):
@@ -29,19 +30,19 @@ def _masked(move: Block, weights: Array) -> Block:
     return move if xp is np and weights.min() > 0 else Block(*(xp.where(weights > 0, part, 0) for part in move))
 
 
-def direction(system: System, target: Any, predictor: Direction | None, accuracy: Any, share: Any = 1) -> Direction:
-    """The Newton step towards products of slacks and multipliers that equal `target`, or zero with no predictor.
+def direction(system: System, target: Any, predictor: list[Block] | None, accuracy: Any, share: Any = 1) -> Direction:
+    """The Newton step towards products of slacks and multipliers that equal `target`.
 
-    It removes `share` of every residual.
+    It removes `share` of what the constraints and kinks are off by.
     """
     xp, view, cones, weights = system.xp, system.view, system.cones, system.weights
-    guesses: list = [None] * len(cones) if predictor is None else predictor.move.blocks
+    guesses: list = [None] * len(cones) if predictor is None else predictor
     groups = zip(cones, weights, guesses, view.pieces, strict=True)
     blocks = [
         cone.move(cone.pressure(target / positive_or(w), guess), share * cone.residual(u))
         for cone, w, guess, u in groups
     ]
-    changes, slope, misfit = [xp.zeros_like(u) for u in view.pieces], share * system.residual, share * view.misfit
+    changes, slope, misfit = [xp.zeros_like(u) for u in view.pieces], system.residual, share * view.misfit
 
     def add(more: list[Array]) -> tuple[list[Block], list[Array]]:
         responses = [block.plus(cone.respond(change)) for cone, block, change in zip(cones, blocks, more, strict=True)]
@@ -126,7 +127,7 @@ class Advance(NamedTuple):
     accepted: Array
 
 
-def advance(system: System, found: Direction, gap: Array, reach: Array, budget: Array) -> Advance:
+def advance(system: System, found: Direction, gap: Array, reach: Any, budget: Array) -> Advance:
     """The longest step over which the functions bend no more than the Newton system and the gap allow for."""
     xp, model, now, view, move = system.xp, system.model, system.now, system.view, found.move
     is_exact = all(has_fixed_expansion(function, at == 0) for at, function in enumerate(model.functions))
@@ -181,19 +182,31 @@ def advance(system: System, found: Direction, gap: Array, reach: Array, budget: 
     return select(end.accepted, end, start._replace(length=0 * gap, trials=end.trials))
 
 
-def _typical_length(model: Model, x: Array) -> Array:
-    """A first guess of the size of x: that of the start, or what the linear constraints ask for."""
+def _typical_lengths(model: Model, x: Array) -> Array:
+    """A first guess of the size of each unknown: that of the start, or what the linear constraints ask for."""
     xp, limits, (matrix, targets) = namespace(x), model.limits, model.equalities(x)
-    lengths = [abs(x), abs(targets) / positive_or(abs(matrix).max(axis=1), np.inf)]
+    has_equalities, targets, units = len(targets) > 0, abs(targets), xp.ones_like(x)
     if limits.rows is not None:
-        lengths.append(-finite_or(limits.rows.limits) / positive_or(abs(limits.rows.matrix).max(axis=1), np.inf))
-    if len(targets) and limits.lower is not None and limits.upper is not None:
-        # Equalities tie the unknowns together, so the widths of the boxes say how large all of them may get.
-        widths = finite_or(limits.upper - limits.lower)
-        lengths.append(
-            xp.exp(xp.log(positive_or(widths)).sum() / positive_or((widths > 0).sum().astype(x.dtype)))[None] / 2
+        matrix, targets = (
+            xp.concatenate([matrix, limits.rows.matrix]),
+            xp.concatenate([targets, -finite_or(limits.rows.limits)]),
         )
-    return positive_or(xp.concatenate(lengths).max())
+    matrix = abs(finite_or(matrix))
+    if len(matrix):
+        # Curtis and Reid's scaling: the entries that are not zero get logarithms of mean zero in each row and column.
+        logs, present = xp.log(positive_or(matrix)), (matrix > 0).astype(x.dtype)
+        in_rows, in_columns = positive_or(present.sum(axis=1)), positive_or(present.sum(axis=0))
+        sweep = lambda _, shifts: (
+            ((logs.sum(axis=1) + present @ shifts) / in_rows @ present - logs.sum(axis=0)) / in_columns
+        )
+        units = xp.exp(repeat(_SCALING_SWEEPS, sweep, 0 * x))
+    lengths = [abs(x) / units, targets / positive_or((matrix * units).max(axis=1, initial=0), np.inf)]
+    if has_equalities and limits.lower is not None and limits.upper is not None:
+        # Equalities tie the unknowns together, so the widths of the boxes say how large all of them may get.
+        widths = finite_or(limits.upper - limits.lower) / units
+        count = (widths > 0).sum().astype(x.dtype)
+        lengths.append(xp.sign(count) * xp.exp(xp.log(positive_or(widths)).sum() / positive_or(count))[None] / 2)
+    return positive_or(finite_or(xp.concatenate(lengths)).max()) * units
 
 
 def _blank(model: Model, x: Array) -> Iterate:
@@ -223,8 +236,8 @@ def _centred(model: Model, now: Iterate, view: View, length: Array) -> Iterate:
     value = abs(finite_or(view.locals[0].true[0]))
     product = xp.maximum(sum(sizes, 0 * value), value * bool(sizes)) / count
     if any(slot.is_limit for slot in slots):
-        product = xp.maximum(product, abs(slope).mean() * length * xp.minimum(1, x.size / count))
-    product = positive_or(product, positive_or(norm(slope) * length / count, positive_or(value / count)))
+        product = xp.maximum(product, (abs(slope) * length).mean() * xp.minimum(1, x.size / count))
+    product = positive_or(product, positive_or(norm(slope * length) / count, positive_or(value / count)))
     blocks = []
     for slot, u, w in zip(slots, view.pieces, weights, strict=True):
         u = finite_or(u)
@@ -232,7 +245,7 @@ def _centred(model: Model, now: Iterate, view: View, length: Array) -> Iterate:
             blocks.append(slot.cone.start(u, xp.where(w > 0, product / positive_or(w), positive_or(abs(u).max()))))
             continue
         if slot.source == ROWS:
-            slack = xp.maximum(abs(u), positive_or(length * norm(model.limits.rows.matrix)))  # type: ignore[union-attr]
+            slack = xp.maximum(abs(u), positive_or(norm(length * model.limits.rows.matrix)))  # type: ignore[union-attr]
         else:
             slack = -u if slot.is_bound else xp.maximum(abs(u), positive_or(abs(u).mean()) / 10)
         blocks.append(Block(0 * u, slack[None], xp.where(w > 0, product / slack, 1)[None]))
@@ -240,10 +253,10 @@ def _centred(model: Model, now: Iterate, view: View, length: Array) -> Iterate:
 
 
 def start(problem: Problem, model: Model) -> tuple[Iterate, View, Array, Array]:
-    """The first iterate and its view, a typical length of x, and the rounds taken."""
+    """The first iterate and its view, typical lengths of the unknowns, and the rounds taken."""
     xp, limits = namespace(problem.x0), model.limits
     x0 = limits.clip(problem.x0)
-    length = _typical_length(model, x0)
+    length = _typical_lengths(model, x0)
     width = np.inf if limits.lower is None or limits.upper is None else (limits.upper - limits.lower) / 2
 
     def pushed(old: tuple) -> tuple:
@@ -254,7 +267,7 @@ def start(problem: Problem, model: Model) -> tuple[Iterate, View, Array, Array]:
         return now, model.view(now), old[2] / 8, old[3] + 1
 
     is_real = lambda view: xp.stack([xp.isfinite(local.true).all() for local in view.locals]).all()
-    found = pushed((None, None, xp.ones_like(length), xp.zeros((), np.int32)))
+    found = pushed((None, None, xp.ones_like(length[0]), xp.zeros((), np.int32)))
     if limits.lower is not None or limits.upper is not None:
         found = loop(lambda now: ~is_real(now[1]) & (now[3] < 8), pushed, found)
 

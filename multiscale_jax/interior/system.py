@@ -67,6 +67,21 @@ def factor(parts: list[tuple[Array, Array]], rest: Array, live: Array, sizes: Ca
     return when(~is_well_conditioned(first), again, Factor(first * scale, 0 * scale))
 
 
+def needed_equalities(model: Model, x: Array, rtol: Array) -> Array:
+    """False for a row that follows from those before it. One that contradicts them stays, and will show that."""
+    xp, (matrix, targets) = namespace(x), model.equalities(x)
+    if not len(targets):
+        return xp.zeros(0, bool)
+    rows = matrix * model.is_free(x)
+    rows = rows / positive_or(norm(rows / positive_or(norm(rows))[:, None], axis=0))
+    slack = xp.maximum(rtol**1.5 / (ZERO_MARGIN * epsilon(x)), 1)
+    sizes = lambda: slack * (abs(matrix) @ abs(x) + abs(targets))
+    found = factor(
+        [(rows.T, xp.ones_like(x))], xp.zeros((len(targets),) * 2, x.dtype), xp.ones(len(targets), bool), sizes
+    )
+    return (found.floor == 0) | (found.half_solve(matrix @ x - targets) != 0)
+
+
 def _flat(jacobian: Array) -> Array:
     return jacobian.reshape(-1, jacobian.shape[-1])
 
@@ -74,23 +89,26 @@ def _flat(jacobian: Array) -> Array:
 class System:
     """With every Jacobian and the Hessian as a matrix."""
 
-    def __init__(self, model: Model, now: Iterate, view: View, fixed: list, selections: list, damping: Any) -> None:
+    def __init__(
+        self, model: Model, now: Iterate, view: View, fixed: list, selections: list, needed: Array, damping: Any
+    ) -> None:
         xp = self.xp = namespace(now.x)
         self.model, self.now, self.view, self.slots, self.damping = model, now, view, model.slots, damping
-        self.cones = [slot.cone(block) for slot, block in zip(self.slots, now.blocks, strict=True)]
+        self.stretches = model.stretches(now)
+        self.cones = self._cones(self.stretches)
         self.weights = [xp.maximum(weights, 0) for weights in view.weights]
         self.slopes = [cone.slope(cone.block.mixture) for cone in self.cones]
-        self.equalities, self.targets = model.equalities(now.x)
+        matrix, targets = model.equalities(now.x)
+        self.equalities, self.targets, self.needed = matrix * needed[:, None], targets * needed, needed
+        self.view = view._replace(misfit=view.misfit * needed)
         self.free = model.is_free(now.x)
         self.nested = [at for at, function in enumerate(model.functions) if not is_linear_in_kinks(function, at == 0)]
         for _ in range(max((model.functions[at].structure.depth - (at == 0) for at in self.nested), default=0)):
             gives = self.shifts(
                 [cone.compliance * (weights > 0) for cone, weights in zip(self.cones, self.weights, strict=True)]
             )[0]
-            self.cones = [
-                slot.cone(block, give if slot.yields else None)
-                for slot, block, give in zip(self.slots, now.blocks, gives, strict=True)
-            ]
+            own = zip(self.slots, gives, self.stretches, strict=True)
+            self.cones = self._cones([(give if extra is None else give + extra) if slot.yields else extra for slot, give, extra in own])
         self.expansions = self._expand(fixed)
         self.jacobians = model.jacobians(now.x, self.expansions, selections)
         self.pulls = [weights * slope for weights, slope in zip(self.weights, self.slopes, strict=True)]
@@ -105,6 +123,13 @@ class System:
         )
         self.residual = self.free * (self.objective_slope + self.limit_slope + self.bound_slope)
         self._prepare()
+
+    def _cones(self, gives: list) -> list:
+        return [slot.cone(block, give) for slot, block, give in zip(self.slots, self.now.blocks, gives, strict=True)]
+
+    @property
+    def bound_prices(self) -> Array:
+        return self.xp.where(self.free, self.bound_slope, -self.objective_slope - self.limit_slope)
 
     def linearization(self, at: int) -> tuple[Any, list[Array]]:
         responses = [cone.response for cone in self.cones]
@@ -162,7 +187,10 @@ class System:
         rest = xp.diag(self._own_diagonal())
         rest = rest if self.hessian is None else rest + self.hessian
         equalities = self.equalities
-        if len(equalities):
+        if self.model.softness:
+            self.stiffening = 1 / self.model.softness[1]
+            parts.append((equalities, self.stiffening))
+        elif len(equalities):
             # Adding the equalities' own squares changes no solution, and gives curvature where only they hold x.
             diagonal = sum((weights @ rows**2 for rows, weights in parts), xp.diag(rest))
             softest = positive_or(xp.where(diagonal > 0, diagonal, np.inf).min())
@@ -171,7 +199,7 @@ class System:
             )
             parts.append((equalities, self.stiffening))
         self.factor = factor(parts, rest, self.free, self.sizes)
-        if len(equalities):
+        if len(equalities) and not self.model.softness:
             self.turned = equalities @ self.factor.inverse.T
             sizes = lambda: abs(equalities) @ abs(self.now.x) + abs(self.targets)
             blank = xp.zeros((len(equalities),) * 2, rest.dtype)
@@ -210,6 +238,9 @@ class System:
         if not len(misfit):
             return self.factor.half_solve(force, is_linear) @ self.factor.inverse, misfit, 0
         half = self.factor.half_solve(force + (self.stiffening * misfit) @ self.equalities, is_linear)
+        if self.model.softness:
+            step = half @ self.factor.inverse
+            return step, self.stiffening * (self.equalities @ step - misfit), 0
         prices = self.schur.half_solve(self.turned @ half - misfit, is_linear) @ self.schur.inverse
         return (half - prices @ self.turned) @ self.factor.inverse, prices, 0
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..kernels.numerics import epsilon
+from ..kernels.numerics import epsilon, tiny
 from .interpreter import Interpreter
 from .program import CUSTOM_RULES, Node, is_float
 
@@ -79,7 +79,9 @@ class Rounding(Interpreter):
         if kind in PRODUCTS:
             return [self._of_product(node, args, floats, out)]
         if kind in CURVES:
-            return [_of_curve(node, args) + half_unit(out)]
+            # A square that underflowed is off by `tiny`, and its root by far more.
+            underflow = 4 * tiny(out) ** 0.5 if kind == "sqrt" else 0
+            return [_of_curve(node, args) + half_unit(out) + jnp.asarray(underflow, out.dtype)]
         if kind in ("max", "reduce_max", "cummax", "min", "reduce_min", "cummin", "clamp", "scatter-max"):
             return [_of_extreme(node, args, out)]
         return [_of_unknown(args, out) if is_float(out) else None for out in outs]
