@@ -55,6 +55,14 @@ def row_generation(design, y):
         *x, level = model.getSolution().col_value
 
 
+def whole_program(design, y):
+    ones = np.ones((len(y), 1))
+    options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    cost, rows = np.r_[0 * design[0], 1], np.block([[design, -ones], [-design, -ones]])
+    x = scipy.optimize.linprog(cost, rows, np.r_[y, -y], bounds=(None, None), options=options).x[:-1]
+    return np.abs(design @ x - y).max()
+
+
 def smooth_peers(fn, args, answer):
     """Solvers that are told the answer and stop the moment that they are within 1e-6 of it, with no check."""
     x0, bound, most = jnp.zeros(len(answer)), 1e-6 * np.linalg.norm(answer), 20_000

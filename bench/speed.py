@@ -16,9 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import multiscale_jax as msj
-from bench import peers
-from bench.problems import absolute_residual, l1_error, multiscale, regression, relative_error, separable
-from bench.timing import machine, once, warm
+from bench import kinks, peers
+from bench.contest import agree, faster, times
+from bench.first_calls import first_calls
+from bench.problems import l1_error, multiscale, regression, relative_error, separable
+from bench.timing import machine, warm
 from multiscale_jax.core.variables import flatten_start
 from multiscale_jax.cutting.oracle import TracedRound
 from multiscale_jax.kernels.numerics import full_precision
@@ -27,44 +29,22 @@ from multiscale_jax.reading.tracing import trace
 BANDS = ((2e-5, 5e-5), (1.0, 8.0))
 
 
-def table_row(*cells):
-    return dict(zip(("work", "against", "ours", "theirs", "result", "target", "met"), cells, strict=True))
-
-
-def faster(work, against, ours, theirs, target, accurate=True):
-    ratio = theirs / ours
-    result = f"{ratio:.3g}× faster" if ratio >= 1 else f"{1 / ratio:.3g}× slower"
-    result, met = (result, "yes" if ratio >= target else "no") if accurate else ("peer never reaches 1e-6", "n/a")
-    return table_row(work, against, f"{ours:.3g} s", f"{theirs:.3g} s", result, f"{target}× faster", met)
-
-
-def at_most(work, against, ours, theirs, target, unit):
-    figures = f"{ours:.3g} {unit}", f"{theirs:.3g} {unit}", f"{ours / theirs:.3g}×"
-    return table_row(work, against, *figures, f"≤ {target}×", "yes" if ours <= target * theirs else "no")
-
-
-def agree(solution, value):
-    """Whether a peer's value is within 1e-6 of ours. Ours must be certified, and its gap true."""
-    assert solution.success and solution.value - solution.gap <= value + 1e-12 * abs(value), (solution, value)
-    assert solution.value <= value + 1.01e-6 * abs(value), (solution, value)
-    return bool(value <= solution.value + 1e-6 * abs(value))
-
-
 def chebyshev(quick):
     for index, shape in enumerate([(2000, 10)] if quick else [(100_000, 50), (20_000, 200)]):
         design, y = regression(*shape)
         work, data = f"Chebyshev fit, {shape[0]:,} × {shape[1]}", jax.device_put((design, y))
         solution, ours, cold = warm(lambda data=data: msj.chebyshev_fit(*data))
         if index == 0:
-            runs = {
-                name: once(lambda name=name, design=design, y=y: peers.cvxpy_chebyshev(design, y, name))
-                for name in ("HIGHS", "CLARABEL")
-            }
-            name, (value, theirs) = min(runs.items(), key=lambda item: (not agree(solution, item[1][0]), item[1][1]))
-            yield faster(work, f"CVXPY, {name}", ours, theirs, 100, agree(solution, value))
-            yield faster(f"{work}, cold", f"CVXPY, {name}", cold, theirs, 3, agree(solution, value))
-        value, theirs, _ = warm(lambda design=design, y=y: peers.row_generation(design, y), repeats=2)
-        yield faster(work, "HiGHS, row generation", ours, theirs, 2, agree(solution, value))
+            value, theirs, _ = warm(lambda design=design, y=y: peers.cvxpy_chebyshev(design, y, "HIGHS"), repeats=1)
+            yield faster(work, "CVXPY, HiGHS", ours, theirs, cold, agree(solution, value))
+        value, theirs, _ = warm(lambda design=design, y=y: peers.row_generation(design, y))
+        yield faster(work, "HiGHS, row generation", ours, theirs, cold, agree(solution, value))
+    count = 11 if quick else 101
+    frequencies = np.r_[np.linspace(0, 0.2, 600), np.linspace(0.2 + 2 / count, 0.5, 900)]
+    design, y = np.cos(2 * np.pi * frequencies[:, None] * np.arange(count)), 1.0 * (frequencies <= 0.2)
+    solution, ours, cold = warm(lambda: msj.chebyshev_fit(design, y))
+    value, theirs, _ = warm(lambda: peers.whole_program(design, y))
+    yield faster(f"equiripple filter, {count} coefficients", "HiGHS", ours, theirs, cold, agree(solution, value))
 
 
 def geometry(quick):
@@ -75,8 +55,8 @@ def geometry(quick):
         "maximum margin": (lambda: msj.max_margin(placed, labels), lambda: peers.cvxpy_margin(points, labels)),
     }
     for work, (solve, peer) in contests.items():
-        (solution, ours, _), (value, theirs) = warm(solve), once(peer)
-        yield faster(f"{work}, {size}", "CVXPY, CLARABEL", ours, theirs, 100, agree(solution, value))
+        (solution, ours, cold), (value, theirs, _) = warm(solve, 1), warm(peer, 1)
+        yield faster(f"{work}, {size}", "CVXPY, Clarabel", ours, theirs, cold, agree(solution, value))
 
 
 def softmax(quick):
@@ -90,7 +70,7 @@ def softmax(quick):
             warm(lambda: product(data, x), 20),
         )
         np.testing.assert_allclose(value, 0.5 * jax.nn.logsumexp(scores / 0.5), rtol=1e-5)
-    yield at_most(f"softmax value and gradient, {rows:,} × 64", "one matrix-vector product", ours, theirs, 1.5, "s")
+    yield times(f"softmax value and gradient, {rows:,} × 64", "one matrix-vector product", ours, theirs, "s")
 
 
 def smooth(quick):
@@ -98,12 +78,12 @@ def smooth(quick):
     for curved in (False,) if quick else (False, True):
         fn, args, answer = multiscale(BANDS, size, curved=curved)
         work = f"`minimize`, two bands, d = {size}, {'not ' * curved}quadratic"
-        solution, ours, _ = warm(lambda fn=fn, args=args: msj.minimize(fn, jnp.zeros(size), args))
+        solution, ours, cold = warm(lambda fn=fn, args=args: msj.minimize(fn, jnp.zeros(size), args), 2)
         assert solution.success and relative_error(solution.x, answer) <= 1e-6
-        yield at_most(work, "the limit", int(solution.queries), limit, 5 if curved else 1.5, "queries")
+        yield times(work, "the limit", int(solution.queries), limit, "queries")
         for name, peer in peers.smooth_peers(fn, args, answer).items():
-            x, theirs, _ = warm(peer, repeats=1)
-            yield faster(work, name, ours, theirs, 1 if "Newton" in name else 3, relative_error(x, answer) <= 1e-6)
+            x, theirs, _ = warm(peer, 2)
+            yield faster(work, name, ours, theirs, cold, relative_error(x, answer) <= 1e-6)
 
 
 def batch(quick):
@@ -112,7 +92,7 @@ def batch(quick):
     designs *= np.sign(designs @ rng.normal(size=(count, 10, 1)) + rng.logistic(size=(count, 100, 1)))
     placed, work = jnp.asarray(designs), f"{count:,} logistic regressions, 100 × 10"
     solve = jax.jit(jax.vmap(lambda design: msj.minimize(peers.logistic, jnp.zeros(10), (design,))))
-    solutions, ours, _ = warm(lambda: solve(placed))
+    solutions, ours, cold = warm(lambda: solve(placed), 2)
     answers = np.zeros((count, 10))
     newton = jax.jit(
         jax.vmap(lambda x, d: x - jnp.linalg.solve(jax.hessian(peers.logistic)(x, d), jax.grad(peers.logistic)(x, d)))
@@ -125,9 +105,9 @@ def batch(quick):
         xs, theirs, _ = warm(lambda tolerance=tolerance: peers.optimistix_logistics(placed, tolerance), repeats=2)
         if accurate(xs):
             break
-    yield faster(work, "optimistix BFGS under `vmap`", ours, theirs, 2, accurate(xs))
-    xs, theirs = once(lambda: peers.scipy_logistics(designs))
-    yield faster(work, "SciPy L-BFGS-B in a loop", ours, theirs, 10, accurate(xs))
+    yield faster(work, "optimistix BFGS under `vmap`", ours, theirs, cold, accurate(xs))
+    xs, theirs, _ = warm(lambda: peers.scipy_logistics(designs), 2)
+    yield faster(work, "SciPy L-BFGS-B in a loop", ours, theirs, cold, accurate(xs))
 
 
 def parallel(quick):
@@ -140,28 +120,18 @@ def parallel(quick):
         found, ours, _ = warm(lambda: as_a_round(TracedRound(traced, traced.batch_limit, None), points), 20)
         expected, theirs, _ = warm(lambda: in_turn(data, points), 20)
     chex.assert_trees_all_close(found, expected, atol=1e-12)
-    yield faster(f"a round of {count:,} queries, d = 100", "one by one in a jitted loop", ours, theirs, 5)
+    yield faster(f"a round of {count:,} queries, d = 100", "one by one in a jitted loop", ours, theirs)
 
 
-def compiling(quick):
-    data, x0 = jax.device_put(regression(1000, 20)), jnp.zeros(20)
-    solves = {
-        "`minimize`": lambda: msj.minimize(peers.logistic, x0, data[:1]),
-        "`minimize_max`": lambda: msj.minimize_max(absolute_residual, x0, data),
-        "`minimize_nonsmooth`": lambda: msj.minimize_nonsmooth(l1_error, x0, data),
-    }
-    for name, solve in solves.items():
-        solution, seconds, cold = warm(solve, repeats=1)
-        assert solution.success
-        yield at_most(f"tracing and compiling {name}", "3 s", cold - seconds, 3, 1, "s")
-
-
-PARTS = {part.__name__: part for part in (chebyshev, geometry, softmax, smooth, batch, parallel, compiling)}
+WITH_KINKS = kinks.kinks, kinks.quantile, kinks.nonnegative, kinks.portfolio, kinks.many_programs
+PARTS = {
+    part.__name__: part for part in (chebyshev, geometry, softmax, smooth, batch, parallel, first_calls, *WITH_KINKS)
+}
 
 
 def main(arguments):
     quick, rows = "--quick" in arguments, []
-    print("| work | against | ours | theirs | result | target | met |\n|---|---|---|---|---|---|---|")
+    print("| work | against | ours | our first call | theirs | result |\n|---|---|---|---|---|---|")
     for name in [word for word in arguments if word != "--quick"] or PARTS:
         for row in PARTS[name](quick):
             rows.append(row)

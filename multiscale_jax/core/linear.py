@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
+import scipy.sparse
 from jax import Array, lax
 from scipy.linalg import blas, lapack
 
@@ -29,23 +30,27 @@ def cholesky(matrix: Any) -> Array:
         return matrix * np.nan
 
 
+def lower_solve(factor: Any, b: Any, transposed: bool = False) -> Array:
+    """L⁻¹b or L⁻ᵀb, on the host."""
+    return (blas.dtrsv if factor.dtype == np.float64 else blas.strsv)(factor.T, b, trans=not transposed)
+
+
 def cholesky_solve(factor: Any, b: Array) -> Array:
     """(LLᵀ)⁻¹b for a vector b."""
     if namespace(factor, b) is jnp:
         return jax.scipy.linalg.cho_solve((factor, True), b)
-    solve = blas.dtrsv if factor.dtype == np.float64 else blas.strsv
-    return solve(factor.T, solve(factor.T, b, trans=1))
+    return lower_solve(factor, lower_solve(factor, b), transposed=True)
 
 
-def _invert_lower(factor: Any) -> Array:
+def invert_lower(factor: Any) -> Array:
     if namespace(factor) is jnp:
         return jax.scipy.linalg.solve_triangular(factor, identity_like(factor), lower=True)
     if len(factor) <= _UNTHREADED:
         return (lapack.dtrtri if factor.dtype == np.float64 else lapack.strtri)(factor, lower=1)[0]
     half, inverse = len(factor) // 2, np.zeros_like(factor)
     inverse[:half, :half], inverse[half:, half:] = (
-        _invert_lower(factor[:half, :half]),
-        _invert_lower(factor[half:, half:]),
+        invert_lower(factor[:half, :half]),
+        invert_lower(factor[half:, half:]),
     )
     inverse[half:, :half] = -inverse[half:, half:] @ factor[half:, :half] @ inverse[:half, :half]
     return inverse  # type: ignore[return-value]
@@ -53,7 +58,7 @@ def _invert_lower(factor: Any) -> Array:
 
 def inverse_cholesky(matrix: Array) -> Array:
     """L⁻¹ for matrix = LLᵀ."""
-    return _invert_lower(cholesky(matrix))
+    return invert_lower(cholesky(matrix))
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -61,11 +66,13 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return tuple(namespace(matrix).linalg.eigh(finite_or(matrix / 2 + matrix.T / 2)))
 
 
-def gram(rows: Array, weights: Array) -> Array:
+def gram(rows: Any, weights: Array) -> Array:
     """rowsᵀ·diag(weights)·rows, for weights that are not negative."""
+    if scipy.sparse.issparse(rows):
+        return (rows.T @ rows.multiply(weights[:, None])).toarray()
     if namespace(rows, weights) is jnp:
         return (rows.T * weights) @ rows
-    if rows.size <= 2**16:
+    if rows.size <= 2**14:
         return (rows.T * weights) @ rows
     total, roots = np.zeros((rows.shape[1],) * 2, rows.dtype), np.sqrt(weights)[:, None]
     block = max(512, 2**16 // max(rows.shape[1], 1))  # a scaled block stays in the cache

@@ -61,7 +61,11 @@ def ravel(arrays: list[Array]) -> Array:
 def working_dtype(*groups: PyTree) -> np.dtype:
     """The widest float type in the first group that has one; never below float32."""
     for group in groups:
-        arrays = [leaf for leaf in jax.tree.leaves(group) if isinstance(leaf, Array) and not leaf.weak_type]
+        arrays = [
+            leaf
+            for leaf in jax.tree.leaves(group)
+            if isinstance(leaf, Array | np.ndarray) and not getattr(leaf, "weak_type", False)
+        ]
         sizes = [array.dtype.itemsize for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
         if sizes:
             return np.dtype(np.float64 if max(sizes) == 8 else np.float32)

@@ -8,7 +8,6 @@ from jax import Array
 from ..core.compiling import host_or_jit
 from ..core.control import is_traced, select
 from ..core.derivatives import with_envelope
-from ..core.inputs import as_array
 from ..core.solution import Solution, replace
 from ..cutting.affine import AffineLosses, in_basis
 from ..cutting.losses import largest
@@ -18,7 +17,16 @@ from ..interior.method import SmoothedNewton
 from ..kernels.numerics import Scalar, epsilon, finite_or, full_precision, huge, namespace, positive_or
 from ..solvers.driver import on_device
 from ..solvers.maximum import solve_max
-from .fitting import as_column, as_matrix, in_one_precision, restate, solve_affine, split_options, where_it_runs
+from .fitting import (
+    as_column,
+    as_matrix,
+    as_table,
+    in_one_precision,
+    restate,
+    solve_affine,
+    split_options,
+    where_it_runs,
+)
 from .least_squares import Whitened, whiten
 
 
@@ -91,7 +99,7 @@ def chebyshev_fit(
         ([0.5, 1.0], 0.5)
     """
     matrix = as_matrix(A, "A")
-    matrix, b = in_one_precision(matrix, as_column(as_array(b, "b"), "b", len(matrix), "A"))
+    matrix, b = in_one_precision(matrix, as_column(as_table(b, "b"), "b", len(matrix), "A"))
     rtol, atol, block, rest = split_options(options, matrix)
     if (
         radius is not None

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -43,12 +44,18 @@ def _viewed(array: Any, change: Callable[[Any], Any]) -> Any:
 def where_it_runs(tables: PyTree, options: PyTree) -> PyTree:
     """`tables` as constants, and on the host if the whole fit can run there. Then a new shape compiles nothing."""
     tables = held_fixed(tables)
-    return to_host(tables) if _is_local(tables) and not is_traced(options) else tables
+    return to_host(tables) if _is_local(tables) and not is_traced(options) else jax.tree.map(jnp.asarray, tables)
+
+
+def as_table(value: Any, name: str) -> Any:
+    """`as_array`, but a NumPy array of floats that will be worked on where it lies is not copied."""
+    is_ready = type(value) is np.ndarray and value.dtype in (np.float32, jax.dtypes.canonicalize_dtype(np.float64))
+    return value if is_ready and jax.default_backend() == "cpu" and not is_staging() else as_array(value, name)
 
 
 def as_matrix(value: Any, name: str) -> Array:
     """A table with at least one row and column. A vector is one column."""
-    matrix = as_array(value, name)
+    matrix = as_table(value, name)
     if matrix.ndim not in (1, 2) or matrix.size == 0:
         raise ValueError(f"{name} must be a matrix that is not empty, but has shape {matrix.shape}.")
     return matrix if matrix.ndim == 2 else _viewed(matrix, lambda array: array[:, None])
@@ -66,7 +73,9 @@ def as_column(column: Any, name: str, rows: int, other: str) -> Any:
 def in_one_precision(*arrays: Array) -> list[Array]:
     dtype = working_dtype(arrays)
     return [
-        array if array.dtype == dtype and not array.weak_type else _viewed(array, lambda a: a.astype(dtype))
+        array
+        if array.dtype == dtype and not getattr(array, "weak_type", False)
+        else _viewed(array, lambda a: a.astype(dtype))
         for array in arrays
     ]
 

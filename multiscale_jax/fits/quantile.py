@@ -8,25 +8,21 @@ from jax import Array
 
 from ..core.compiling import host_or_jit
 from ..core.control import is_traced, on_host
-from ..core.counting import add
 from ..core.inputs import as_array, check_number
 from ..core.problem import check_method
-from ..core.solution import Solution, replace
+from ..core.solution import Solution
 from ..core.variables import flat_layout
-from ..evidence.gap import zero_value
 from ..interior.functions import Pinball
-from ..interior.limits import Limits, read_limits
+from ..interior.limits import read_limits
 from ..interior.method import SmoothedNewton
 from ..interior.path import MOST_DENSE
-from ..kernels.numerics import Scalar, epsilon, finite_or, full_precision, namespace, norm, positive_or
-from ..solvers.driver import on_device, solve
+from ..kernels.numerics import Scalar, finite_or, full_precision, namespace
+from ..solvers.driver import on_device
 from ..solvers.interior import pose_interior, solve_interior
 from ..solvers.nonsmooth import minimize_nonsmooth
-from .fitting import as_column, as_matrix, in_one_precision, restate, split_options, where_it_runs
+from .band import is_tall, solve_in_a_band
+from .fitting import as_column, as_matrix, as_table, in_one_precision, split_options, where_it_runs
 from .least_squares import whiten
-
-# A band of rows pays once it holds less than this share of them.
-_WIDEST_BAND = 1 / 4
 
 
 def _objective(x: Array, design: Array, b: Array, weights: Array, quantile: Array, penalty: Array) -> Array:
@@ -56,70 +52,6 @@ def _start(design: Array, b: Array, block: int) -> tuple[Array, Array, Array]:
 
 
 _started = host_or_jit(_start, static_argnums=2)
-
-
-def _solve_in_a_band(
-    full: Pinball,
-    size: int,
-    start: Array,
-    basis: Array,
-    peaks: Array,
-    limits: Limits | None,
-    options: dict,
-    history: bool,
-    progress: bool,
-) -> Solution:
-    """Portnoy and Koenker: rows far from the fit to a sample keep their side, so each side can be merged into one row.
-
-    The loss of a mean is at most the mean of the losses, so the small problem's bound holds for the whole.
-    """
-    design, offsets, weights, count = full.design, full.offsets, full.weights, len(full.offsets)
-
-    def fit(rows: Any, row_offsets: Any, row_weights: Any, x: Array, **changes: Any) -> Solution:
-        part = Pinball(rows, row_offsets, row_weights, full.quantile, full.penalty)
-        problem = pose_interior(part, x, flat_layout(x), limits, options | changes)
-        return solve(SmoothedNewton(), problem, history, progress)[0]
-
-    sample = np.sort(np.random.default_rng(0).choice(np.flatnonzero(weights > 0), size // 2))
-    # The sample's own fit is off by more than this tolerance.
-    inner = fit(design[sample], offsets[sample], weights[sample] / weights[sample].sum(), start, rtol=1e-2)
-    x, queries, rounds = finite_or(inner.x), inner._queries, inner.rounds
-    leverage = np.concatenate([norm(design[at : at + 2**13] @ basis) for at in range(0, count, 2**13)])
-    excess, in_band = design @ x + offsets, np.zeros(count, bool)
-    while True:
-        distances = np.abs(excess) / positive_or(leverage)
-        in_band[np.argpartition(distances, min(size, count - 1))[:size]] = True
-        sides = np.stack([weights * (~in_band & (excess > 0)), weights * (~in_band & ~(excess > 0))])
-        masses = sides.sum(axis=1)
-        sides /= positive_or(masses)[:, None]
-        inner = fit(
-            np.r_[design[in_band], sides @ design],
-            np.r_[offsets[in_band], sides @ offsets],
-            np.r_[weights[in_band], masses],
-            x,
-        )
-        queries, rounds, after = add(queries, inner._queries), rounds + inner.rounds, design @ inner.x + offsets
-        crossed = ~in_band & (after * excess < 0) & (weights > 0)
-        if not inner.success or not crossed.any() or (options["max_rounds"] or np.inf) <= rounds + 2:
-            break
-        # A few rows that changed sides join the band. Many show that it was too thin to trust its answer.
-        if crossed.sum() < size:
-            in_band, x, excess, size = in_band | crossed, inner.x, after, size // 8
-        else:
-            size *= 2
-    value, noise = full.value(inner.x, after)[0], epsilon(x) * (peaks @ abs(inner.x) + weights @ abs(offsets))
-    gap = inner.gap + abs(value - inner.value) + noise
-    shown = {"error": np.where(inner.success, gap, np.inf)}
-    solution = restate(
-        inner,
-        inner.x,
-        value,
-        gap,
-        (options["rtol"], options["atol"], zero_value(noise, 0 * x)),
-        lambda *same: same,
-        **shown,
-    )
-    return replace(solution, radius=inner.radius, _queries=queries, rounds=rounds)
 
 
 @full_precision
@@ -157,7 +89,7 @@ def quantile_fit(
         4.0
     """
     design = as_matrix(A, "A")
-    design, b = in_one_precision(design, as_column(as_array(b, "b"), "b", len(design), "A"))
+    design, b = in_one_precision(design, as_column(as_table(b, "b"), "b", len(design), "A"))
     (count, size), dtype = design.shape, design.dtype
     rtol, atol, block, rest = split_options(options, design)
     check_number("quantile", quantile)
@@ -197,16 +129,7 @@ def quantile_fit(
     if not is_traced((design, b)):
         design, b = fixed
     objective = Pinball(design, -b, *others)
-    band = int(((size + 1) * count) ** (2 / 3) / 2)
-    if (
-        on_host((objective, fixed))
-        and radius is None
-        and basis.ndim == 2
-        and 2000 < band < _WIDEST_BAND * count
-        and np.isfinite(peaks.sum() + b.sum())
-    ):
+    if on_host((objective, fixed)) and radius is None and is_tall(count, size) and np.isfinite(peaks.sum() + b.sum()):
         with np.errstate(all="ignore"):
-            return on_device(
-                _solve_in_a_band(objective, band, start, basis, peaks, limits, settings, history, progress)
-            )
+            return on_device(solve_in_a_band(objective, start, basis, peaks, limits, settings, history, progress))
     return solve_interior(pose_interior(objective, start, flat_layout(start), limits, settings), history, progress)[0]

@@ -67,7 +67,9 @@ def step(model: Model, path: State, search: Search, budget: Array) -> tuple[Sear
     fixed, selections = [Expansion(None, [], None), *path.fixed[1:]], [[], *path.selections[1:]]
     system = System(soft, now, search.view, fixed, selections, path.needed, 0 * path.damping)
     gap = complementarity(now, system.weights)
-    found = advance(system, direction(system, _CENTRING * gap / degree(soft, now, system.weights), None, 0), gap, 0.9, budget - 1)
+    found = advance(
+        system, direction(system, _CENTRING * gap / degree(soft, now, system.weights), None, 0), gap, 0.9, budget - 1
+    )
     is_proven = contradicts(system, search.length) & path.is_convex
     steps = system.xp.where(found.accepted, search.steps + 1, _MOST_STEPS).astype(np.int32)
     return search._replace(now=found.now, view=found.view, steps=steps), is_proven, 1 + found.trials

@@ -82,7 +82,9 @@ def _x_rule(known: tuple, problem: Problem, push: Push) -> Array:
 def with_derivatives(solution: Solution, x: Array, problem: Problem, certificate: Certificate) -> Solution:
     posed = problem.objective
     if is_traced(problem):
-        x, certificate = jax.tree.map(jnp.asarray, (x, certificate))
+        x, certificate = jax.tree.map(
+            lambda part: jnp.asarray(part.toarray() if hasattr(part, "toarray") else part), (x, certificate)
+        )
     solution = with_envelope(solution, problem, None if posed.is_stand_in else (certificate, x), lagrangian)
     if not posed.by_distance:
         return solution

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 from ..core.compiling import query
@@ -56,6 +57,16 @@ class Expansion(NamedTuple):
     results: Any
     pieces: list
     hessian: Any
+
+    def thinned(self) -> "Expansion":
+        """On the host, with a large Jacobian that is nearly all zeros stored as sparse. That of differences is."""
+        is_thin = lambda j: (
+            isinstance(j, np.ndarray)
+            and j.ndim == 2
+            and j.size > 2**15
+            and (j[:: 1 + len(j) // 256] != 0).mean() < 0.02
+        )
+        return self._replace(pieces=[scipy.sparse.csr_array(j) if is_thin(j) else j for j in self.pieces])
 
 
 def needs_rows(kink: Kink) -> bool:

@@ -125,7 +125,10 @@ class Model:
         """How far each group gives way; `None` where it does not."""
         groups = iter(self.softness[0] if self.softness else ())
         is_soft = lambda slot: self.softness and slot.source in (RESULTS, ROWS)
-        return [next(groups) * block.mixture[0] if is_soft(slot) else None for slot, block in zip(self.slots, now.blocks, strict=True)]
+        return [
+            next(groups) * block.mixture[0] if is_soft(slot) else None
+            for slot, block in zip(self.slots, now.blocks, strict=True)
+        ]
 
     def view(self, now: Iterate) -> View:
         found = [function.local(self.where(at, now)) for at, function in enumerate(self.functions)]
@@ -139,7 +142,9 @@ class Model:
             else:
                 groups.append(self.linear_pieces(slot.source, now.x))
         matrix, targets = self.equalities(now.x)
-        pieces = [u if stretch is None else u - stretch for (u, _), stretch in zip(groups, self.stretches(now), strict=True)]
+        pieces = [
+            u if stretch is None else u - stretch for (u, _), stretch in zip(groups, self.stretches(now), strict=True)
+        ]
         misfit = matrix @ now.x - targets - (self.softness[1] * now.prices if self.softness else 0)
         return View(found, pieces, [weights for _, weights in groups], misfit)
 

@@ -145,7 +145,10 @@ class SmoothedNewton(Method):
         if posed.may_conflict:
             searches = shown.stuck & ~new.best.point.is_feasible & ~state.searched
             search = when(searches, lambda _: conflict.begin(problem, posed.model, new), state.search)
-            state, shown = state._replace(search=search, searched=state.searched | searches), shown._replace(stuck=shown.stuck & ~searches)
+            state, shown = (
+                state._replace(search=search, searched=state.searched | searches),
+                shown._replace(stuck=shown.stuck & ~searches),
+            )
             report = report._replace(evidence=shown, phase=searches.astype(np.int32) * posed.conflict_phase)
         if not posed.bundle:
             return state, report
@@ -163,7 +166,9 @@ class SmoothedNewton(Method):
             report = report._replace(value=report.value + np.inf, gap=report.gap + np.inf)
         extra = hands_over.astype(np.int32)
         counts = {"queries": add(report.queries, tally(extra)), "rounds": report.rounds + extra}
-        return state._replace(takeover=takeover), report._replace(evidence=shown, phase=report.phase + extra * _BUNDLE, **counts)
+        return state._replace(takeover=takeover), report._replace(
+            evidence=shown, phase=report.phase + extra * _BUNDLE, **counts
+        )
 
     def _seek_conflict(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         xp, posed, old = namespace(problem.x0), problem.objective, state.path
@@ -175,7 +180,9 @@ class SmoothedNewton(Method):
         state = state._replace(search=search, path=old._replace(proof=select(is_proven, proof, old.proof)))
         phase = xp.where(search.is_over, _PATH, posed.conflict_phase)
         value = old.view.locals[0].true[0] + (np.inf if posed.is_stand_in else 0)
-        return state, make_report(old.now.x, value, infeasible=is_proven, queries=tally(rounds), rounds=rounds, phase=phase)
+        return state, make_report(
+            old.now.x, value, infeasible=is_proven, queries=tally(rounds), rounds=rounds, phase=phase
+        )
 
     def _cut(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         xp, posed, old = namespace(problem.x0), problem.objective, state.takeover
@@ -228,8 +235,9 @@ class SmoothedNewton(Method):
         model, now = posed.model, state.path.proof
         by_planes = xp.asarray(False) if takeover is None else takeover.is_on
         planes = takeover and posed.bundle.dual(problem, takeover.state).witness
+        kept = state.path._replace(fixed=state.path.fixed if posed.by_distance else [])
         if not posed.is_limited:
-            return Dual(witness=Certificate(state.path, 0 * now.x, planes, by_planes))
+            return Dual(witness=Certificate(kept, 0 * now.x, planes, by_planes))
         prices = [
             w * block.mixture[0] if slot.kink < 0 else None
             for slot, w, block in zip(model.slots, state.path.view.weights, now.blocks, strict=True)
@@ -243,4 +251,4 @@ class SmoothedNewton(Method):
         )
         violation = path.violation(problem, model, state.path)
         violation = violation if takeover is None else xp.where(by_planes, takeover.violation, violation)
-        return Dual(None, Certificate(state.path, bounds, planes, by_planes), multipliers, violation)
+        return Dual(None, Certificate(kept, bounds, planes, by_planes), multipliers, violation)

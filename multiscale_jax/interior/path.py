@@ -73,9 +73,10 @@ def begin(problem: Problem, model: Model) -> tuple[State, Report]:
     for at, function in enumerate(model.functions):
         where = model.where(at, now)
         is_fixed = has_fixed_expansion(function, at == 0) and is_dense(model, now.x.size)
-        fixed.append(
-            function.expand(where, [0 * slope for slope in where.slopes], with_results=at > 0) if is_fixed else None
+        expand = lambda at=at, function=function, where=where: function.expand(
+            where, [0 * slope for slope in where.slopes], with_results=at > 0
         )
+        fixed.append(expand().thinned() if is_fixed else None)
         proves, found = function.read(where) if function.structure.kinks else (True, [])
         selections, is_convex = [*selections, found], is_convex & proves
     value, zero, count = view.locals[0].true[0], 0 * length[0], xp.zeros((), np.int32)
@@ -151,23 +152,34 @@ def _is_within(problem: Problem, found: Found) -> Array:
     return found.proven_gap <= problem.tolerance(abs(found.point.value), found.zero)
 
 
-def _look(problem: Problem, system: System, state: State, outlook: _Outlook, by_distance: bool) -> tuple[State, Array, Array]:
+def _look(
+    problem: Problem, system: System, state: State, outlook: _Outlook, by_distance: bool
+) -> tuple[State, Array, Array]:
     """Keep the candidate if it is the best so far. Also whether the Hessian is definite, and whether indefinite."""
     xp, best, x = system.xp, state.best, state.now.x
     unseen = system.unseen_distance(problem.normal(x.shape)) if by_distance else np.inf
-    is_definite, bends_down = curvature_of(system)
+    is_definite, bends_down = curvature_of(system, by_distance)
     spare = xp.maximum(problem.tolerance(abs(state.view.locals[0].true[0]), best.zero) / 8, outlook.mean)
-    bound, is_convex = lower_bound(problem, system, state.length, spare, outlook.accuracy), state.is_convex & ~bends_down
+    bound, is_convex = (
+        lower_bound(problem, system, state.length, spare, outlook.accuracy),
+        state.is_convex & ~bends_down,
+    )
     found = examine(problem, system, outlook.candidate, bound, state.length, is_convex)
     distance = outlook.distance + unseen + norm(outlook.candidate - found.point.x)
     found = found._replace(distance=xp.where(found.point.is_feasible & is_convex, distance, np.inf))
     is_no_worse = (found.point.is_feasible | ~best.point.is_feasible) & ~(found.gap > 2 * best.gap)
-    is_better = _is_located(problem, found.distance, found.point.x) | _is_within(problem, found) | (is_no_worse & ~_is_within(problem, best))
+    is_better = (
+        _is_located(problem, found.distance, found.point.x)
+        | _is_within(problem, found)
+        | (is_no_worse & ~_is_within(problem, best))
+    )
     kept = state._replace(best=found, proof=state.now, bound_prices=system.bound_prices)
     return select(is_better & xp.isfinite(found.point.value), kept, state), is_definite, bends_down
 
 
-def _correct(system: System, state: State, outlook: _Outlook, holds: Array, budget: Array) -> tuple[State, Array, Array]:
+def _correct(
+    system: System, state: State, outlook: _Outlook, holds: Array, budget: Array
+) -> tuple[State, Array, Array]:
     """The next iterate, its trials and its products with the Hessian. It only recentres while the gap `holds`."""
     xp, now, (predictor, reach, gap, mean, *_) = system.xp, state.now, outlook
     kept = xp.clip(complementarity(moved(now, predictor.move, reach), system.weights) / positive_or(gap), 0, 1) ** 3
@@ -184,9 +196,13 @@ def _correct(system: System, state: State, outlook: _Outlook, holds: Array, budg
     # A step that had to be cut short met curvature that the Hessian does not show. The next ones allow for it.
     secant = finite_or(found.error / positive_or(norm(found.length * corrector.move.x)) ** 2)
     still_matters = state.damping * (predictor.move.x @ predictor.move.x) > gap / 100
-    damping = first_of(((found.trials > 3) & (secant > 0), secant), (still_matters, state.damping / 10), otherwise=0 * gap)
+    damping = first_of(
+        ((found.trials > 3) & (secant > 0), secant), (still_matters, state.damping / 10), otherwise=0 * gap
+    )
     idle = xp.where(found.accepted | (budget <= found.trials + 1), state.idle, _PATIENCE)
-    state = state._replace(now=found.now, view=found.view, bending=xp.maximum(found.error, 0), damping=damping, idle=idle)
+    state = state._replace(
+        now=found.now, view=found.view, bending=xp.maximum(found.error, 0), damping=damping, idle=idle
+    )
     return state, found.trials, xp.asarray(corrector.products, np.int32)
 
 
@@ -213,7 +229,9 @@ def step(problem: Problem, model: Model, state: State, budget: Array, by_distanc
     has_gap = is_proven & (makes_do & ~is_definite if by_distance else makes_do | (is_sharp & best.point.is_tight))
     infeasible = no if model.limits.are_bounds else contradicts(system, state.length) & state.is_convex
     unbounded = recedes(problem, system, outlook.predictor, state.length) | has_escaped(problem, state.now.x, value)
-    unbounded = (unbounded | has_faded(value, abs(system.objective_slope), state.now.x, best.point.noise)) & (problem.radius is None)
+    unbounded = (unbounded | has_faded(value, abs(system.objective_slope), state.now.x, best.point.noise)) & (
+        problem.radius is None
+    )
     stuck = is_lost | bends_down | (is_sharp & ~state.is_convex) | ((waited > _PATIENCE) & (not by_distance))
 
     proof, prices = select(best.point.is_feasible, (state.proof, state.bound_prices), (state.now, system.bound_prices))
@@ -221,7 +239,9 @@ def step(problem: Problem, model: Model, state: State, budget: Array, by_distanc
     state = state._replace(last_step=outlook.stride, last_candidate=outlook.candidate, last_gap=gap)
     holds = is_sharp & ~is_proven & (waited % (_LAST_TRIES + 1) != 0) & (not by_distance)
     goes_on, count = ~(has_gap | has_distance | stuck | infeasible | unbounded), xp.zeros((), np.int32)
-    state, trials, products = when(goes_on, lambda _: _correct(system, state, outlook, holds, budget), (state, count, count))
+    state, trials, products = when(
+        goes_on, lambda _: _correct(system, state, outlook, holds, budget), (state, count, count)
+    )
 
     is_kept, structure = best.point.is_feasible & ~unbounded, model.objective.structure
     x, shown = select(is_kept, best.point[:2], (state.now.x, state.view.locals[0].true[0]))

@@ -36,7 +36,9 @@ def measure(problem: Problem, model: Model, x: Array, length: Array) -> Measured
     xp, limits, (matrix, targets) = namespace(x), model.limits, model.equalities(x)
     value, noise, slope = model.objective.measure(x)
     rtol = xp.clip(problem.rtol, ZERO_MARGIN * epsilon(x), 1e-3)
-    terms = lambda rows, sides: abs(rows) @ (abs(x) + rtol * xp.minimum(length, positive_or(abs(x).max(), np.inf))) + abs(finite_or(sides))
+    terms = lambda rows, sides: (
+        abs(rows) @ (abs(x) + rtol * xp.minimum(length, positive_or(abs(x).max(), np.inf))) + abs(finite_or(sides))
+    )
     excesses = [(abs(matrix @ x - targets), terms(matrix, targets))]
     if limits.rows is not None:
         excesses.append((limits.rows.matrix @ x - limits.rows.limits, terms(*limits.rows[:2])))
@@ -161,7 +163,9 @@ def contradicts(system: System, length: Array) -> Array:
     excess, terms = _excesses(system, lambda slot: slot.is_limit and not slot.is_bound)
     if system.model.softness:
         excess -= system.model.softness[1] @ system.now.prices**2
-        excess -= sum(pull @ stretch for pull, stretch in zip(system.pulls, system.stretches, strict=True) if stretch is not None)
+        excess -= sum(
+            pull @ stretch for pull, stretch in zip(system.pulls, system.stretches, strict=True) if stretch is not None
+        )
     far = abs(system.limit_slope) * (abs(x) + length) / eps**0.5
     height = -excess - xp.minimum(_held_by_bounds(system, system.limit_slope), far).sum()
     return when(height > 0, lambda _: height > ZERO_MARGIN * eps * (terms + system.sizes() @ abs(x)), xp.asarray(False))
@@ -201,14 +205,14 @@ def recedes(problem: Problem, system: System, predictor: Direction, length: Arra
     return when((abs(step / length).max() > eps**-0.75) & (system.objective_slope @ step < 0), test, xp.asarray(False))
 
 
-def curvature_of(system: System) -> tuple[Array, Array]:
+def curvature_of(system: System, asks_definite: bool) -> tuple[Array, Array]:
     """Whether the Hessian is definite, and whether it clearly curves downward."""
     xp, hessian = system.xp, system.hessian
     if hessian is None:
         return xp.asarray(False), xp.asarray(False)
     scale = system.free / xp.sqrt(positive_or(abs(xp.diag(hessian))))
     scaled = scale[:, None] * hessian * scale + xp.diag((~system.free).astype(scale.dtype))
-    is_definite = is_well_conditioned(inverse_cholesky(scaled))
+    is_definite = is_well_conditioned(inverse_cholesky(scaled)) if asks_definite else xp.asarray(False)
     is_indefinite = lambda _: ~xp.isfinite(cholesky(scaled + epsilon(scale) ** 0.25 * identity_like(scaled))).all()
     return is_definite, when(~is_definite, is_indefinite, xp.asarray(False))
 

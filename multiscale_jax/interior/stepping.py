@@ -64,6 +64,7 @@ def direction(system: System, target: Any, predictor: list[Block] | None, accura
     if system.nested:
         growths = zip(cones, blocks, system.growths(blocks), strict=True)
         blocks = [block if growth is None else block.plus(cone.reweigh(growth)) for cone, block, growth in growths]
+    if system.nested or system.model.softness:
         changes = [change - cone.yielded(block) for cone, block, change in zip(cones, blocks, changes, strict=True)]
     return Direction(Iterate(step, list(map(_masked, blocks, weights)), prices), changes, products)
 

@@ -1,70 +1,25 @@
 """The Newton system of an iterate: (H + Σ JᵀDJ)·dx + Aᵀ·dλ = r and A·dx = e, with a matrix or without."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.control import loop, when
-from ..core.linear import gram, identity_like, inverse_cholesky, is_well_conditioned
+from ..core.linear import gram
 from ..evidence.claims import ZERO_MARGIN
 from ..evidence.krylov import conjugate_gradients
 from ..evidence.spectrum import survey
-from ..kernels.numerics import epsilon, namespace, norm, positive_or
+from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or
 from ..reading.smooth import hessian_product
 from .cones import Block, Hinge
+from .factors import factor, factor_rows
 from .functions import Selection, has_fixed_expansion, is_linear_in_kinks
 from .iterate import KINK, RESULTS, Iterate, Model, View
 
 _MOST_CG_STEPS, _DIAGONAL_PROBES = 2000, 8
-
-
-class Factor(NamedTuple):
-    """T with TᵀT the inverse of a matrix, and for each row of T the size below which its image is rounding."""
-
-    inverse: Array
-    floor: Array
-
-    def half_solve(self, vector: Array, is_linear: bool = False) -> Array:
-        """Along a direction that the matrix does not resolve, rounding would be magnified into a drift."""
-        image = self.inverse @ vector
-        return image * (self.floor == 0) if is_linear else namespace(image).where(abs(image) <= self.floor, 0, image)
-
-
-def factor(parts: list[tuple[Array, Array]], rest: Array, live: Array, sizes: Callable[[], Array]) -> Factor:
-    """Of Σ rowsᵀ·weights·rows + rest, in the `live` unknowns. `sizes()` are the terms of a right-hand side."""
-    xp, eps, identity = namespace(rest), epsilon(rest), identity_like(rest)
-    matrix = sum((gram(*part) for part in parts), rest)
-    diagonal = xp.diag(matrix)
-    scale = live / xp.sqrt(positive_or(diagonal, positive_or(diagonal.max())))
-    scaled = scale[:, None] * matrix * scale + xp.diag((~live).astype(rest.dtype))
-    attempt = lambda now: (inverse_cholesky(scaled + now[1] * identity), 100 * now[1])
-    failed = lambda now: ~xp.isfinite(now[0]).all() & (now[1] < 100 * eps**0.5)
-    first = loop(failed, attempt, (rest * np.nan, xp.asarray(2 * len(rest) ** 0.5 * eps, rest.dtype)))[0]
-
-    def again(_: Factor) -> Factor:
-        # Taken in the first factor's basis, the rows' part is good to eps². What is left unresolved gets a ridge.
-        basis = first * scale
-        ridge = eps**0.5 + 2 * eps * len(rest) ** 0.5 * (
-            basis**2 @ (abs(xp.diag(rest)) * ((rest != 0).sum(axis=0) > 1))
-        )
-        turned = sum((gram(rows @ basis.T, weights) for rows, weights in parts), basis @ rest @ basis.T)
-        second = inverse_cholesky(turned + xp.diag(ridge + ~live))
-        second = xp.where(xp.isfinite(second).all(), second, identity)
-        inverse = second @ basis
-        return Factor(
-            inverse,
-            xp.where(
-                second**2 @ ridge > 0.25,
-                positive_or(ZERO_MARGIN * eps * abs(inverse) @ sizes(), np.finfo(rest.dtype).tiny),
-                0,
-            ),
-        )
-
-    return when(~is_well_conditioned(first), again, Factor(first * scale, 0 * scale))
 
 
 def needed_equalities(model: Model, x: Array, rtol: Array) -> Array:
@@ -76,14 +31,12 @@ def needed_equalities(model: Model, x: Array, rtol: Array) -> Array:
     rows = rows / positive_or(norm(rows / positive_or(norm(rows))[:, None], axis=0))
     slack = xp.maximum(rtol**1.5 / (ZERO_MARGIN * epsilon(x)), 1)
     sizes = lambda: slack * (abs(matrix) @ abs(x) + abs(targets))
-    found = factor(
-        [(rows.T, xp.ones_like(x))], xp.zeros((len(targets),) * 2, x.dtype), xp.ones(len(targets), bool), sizes
-    )
+    found = factor_rows(rows, xp.ones(len(targets), bool), sizes)
     return (found.floor == 0) | (found.half_solve(matrix @ x - targets) != 0)
 
 
 def _flat(jacobian: Array) -> Array:
-    return jacobian.reshape(-1, jacobian.shape[-1])
+    return jacobian if jacobian.ndim == 2 else jacobian.reshape(-1, jacobian.shape[-1])
 
 
 class System:
@@ -108,7 +61,9 @@ class System:
                 [cone.compliance * (weights > 0) for cone, weights in zip(self.cones, self.weights, strict=True)]
             )[0]
             own = zip(self.slots, gives, self.stretches, strict=True)
-            self.cones = self._cones([(give if extra is None else give + extra) if slot.yields else extra for slot, give, extra in own])
+            self.cones = self._cones(
+                [(give if extra is None else give + extra) if slot.yields else extra for slot, give, extra in own]
+            )
         self.expansions = self._expand(fixed)
         self.jacobians = model.jacobians(now.x, self.expansions, selections)
         self.pulls = [weights * slope for weights, slope in zip(self.weights, self.slopes, strict=True)]
@@ -184,31 +139,23 @@ class System:
             if not isinstance(j, int | Selection):
                 rows, stiffness = cone.root(j)
                 parts.append((_flat(rows), (weights * stiffness).ravel()))
-        rest = xp.diag(self._own_diagonal())
-        rest = rest if self.hessian is None else rest + self.hessian
-        equalities = self.equalities
+        equalities, own = self.equalities, self._own_diagonal()
+        rest = lambda: xp.diag(own) if self.hessian is None else xp.diag(own) + self.hessian
+        matrix = sum((gram(*part) for part in parts), rest())
         if self.model.softness:
             self.stiffening = 1 / self.model.softness[1]
-            parts.append((equalities, self.stiffening))
         elif len(equalities):
             # Adding the equalities' own squares changes no solution, and gives curvature where only they hold x.
-            diagonal = sum((weights @ rows**2 for rows, weights in parts), xp.diag(rest))
-            softest = positive_or(xp.where(diagonal > 0, diagonal, np.inf).min())
-            self.stiffening = 1 / positive_or(
-                equalities**2 @ (self.free / positive_or(diagonal, xp.where(softest < np.inf, softest, 1))), np.inf
-            )
+            diagonal = xp.diag(matrix)
+            softest = finite_or(xp.where(diagonal > 0, diagonal, np.inf).min(), 1)
+            self.stiffening = 1 / positive_or(equalities**2 @ (self.free / positive_or(diagonal, softest)), np.inf)
+        if len(equalities):
             parts.append((equalities, self.stiffening))
-        self.factor = factor(parts, rest, self.free, self.sizes)
+            matrix = matrix + gram(*parts[-1])
+        self.factor = factor(matrix, parts, rest, self.free, self.sizes)
         if len(equalities) and not self.model.softness:
-            self.turned = equalities @ self.factor.inverse.T
-            sizes = lambda: abs(equalities) @ abs(self.now.x) + abs(self.targets)
-            blank = xp.zeros((len(equalities),) * 2, rest.dtype)
-            self.schur = factor(
-                [(self.turned.T, xp.ones_like(self.now.x))],
-                blank,
-                (equalities != 0).any(axis=1) | (self.targets != 0),
-                sizes,
-            )
+            self.turned, live = equalities @ self.factor.inverse.T, (equalities != 0).any(axis=1) | (self.targets != 0)
+            self.schur = factor_rows(self.turned, live, lambda: abs(equalities) @ abs(self.now.x) + abs(self.targets))
 
     def curvature(self, move: Array) -> Array:
         return self.damping * move + (0 * move if self.hessian is None else self.hessian @ move)
@@ -236,13 +183,13 @@ class System:
     ) -> tuple[Array, Array, Any]:
         """dx, dλ, and the products with the Hessian that it took."""
         if not len(misfit):
-            return self.factor.half_solve(force, is_linear) @ self.factor.inverse, misfit, 0
+            return self.factor.other_half(self.factor.half_solve(force, is_linear)), misfit, 0
         half = self.factor.half_solve(force + (self.stiffening * misfit) @ self.equalities, is_linear)
         if self.model.softness:
-            step = half @ self.factor.inverse
+            step = self.factor.other_half(half)
             return step, self.stiffening * (self.equalities @ step - misfit), 0
-        prices = self.schur.half_solve(self.turned @ half - misfit, is_linear) @ self.schur.inverse
-        return (half - prices @ self.turned) @ self.factor.inverse, prices, 0
+        prices = self.schur.other_half(self.schur.half_solve(self.turned @ half - misfit, is_linear))
+        return self.factor.other_half(half - prices @ self.turned), prices, 0
 
     def unseen_distance(self, _: Array) -> Array:
         """How much longer than computed the Newton step may be."""

@@ -1,0 +1,177 @@
+"""Objectives with kinks, and constrained ones, against the tools that people use for them."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+from sklearn.linear_model import Lasso
+
+import multiscale_jax as msj
+from bench.contest import agree, faster
+from bench.problems import regression
+from bench.timing import warm
+
+
+def sparse_regression(rows, size):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(rows, size))
+    return design, design @ (rng.normal(size=size) * (np.arange(size) < max(size // 10, 2) % 100)) + rng.normal(
+        size=rows
+    )
+
+
+def lasso(x, design, y):
+    return jnp.mean((design @ x - y) ** 2) / 2 + 0.1 * jnp.abs(x).sum()
+
+
+def group_lasso(x, design, y):
+    return jnp.mean((design @ x - y) ** 2) / 2 + 0.2 * jnp.linalg.norm(x.reshape(-1, 5), axis=1).sum()
+
+
+def hinge(x, signed):
+    return jnp.maximum(1 - signed @ x, 0).mean() + 0.001 * x @ x
+
+
+def total_variation(x, y):
+    return jnp.sum((x - y) ** 2) / 2 + 2 * jnp.abs(jnp.diff(x)).sum()
+
+
+def deviations(x, design, y):
+    return jnp.abs(design @ x - y).mean()
+
+
+def by_cvxpy(size, objective, constraints=lambda x: []):
+    """Building the problem is part of the time, as tracing is of ours."""
+    x = cp.Variable(size)
+    cp.Problem(cp.Minimize(objective(x)), constraints(x)).solve(cp.CLARABEL, tol_gap_rel=1e-7, tol_gap_abs=1e-9)
+    return x.value
+
+
+def _contests(shrink):
+    squares = lambda x, design, y: cp.sum_squares(design @ x - y) / (2 * len(y))
+    groups = lambda x: cp.sum(cp.norm(cp.reshape(x, (-1, 5), order="C"), axis=1))
+    design, y = sparse_regression(5000 // shrink, 20)
+    signed = design * np.sign(y)[:, None] * np.geomspace(0.01, 1000, 20)
+    steps = np.repeat(np.random.default_rng(0).normal(size=10) * 3, 30 // shrink) + np.random.default_rng(1).normal(
+        size=300 // shrink
+    )
+    wide, tall = sparse_regression(1000 // shrink, 200 // shrink), regression(2000 // shrink, 50 // shrink)
+    yield lasso, wide, lambda x: squares(x, *wide) + 0.1 * cp.norm1(x)
+    yield group_lasso, wide, lambda x: squares(x, *wide) + 0.2 * groups(x)
+    yield hinge, (signed,), lambda x: cp.mean(cp.pos(1 - signed @ x)) + 0.001 * cp.sum_squares(x)
+    yield total_variation, (steps,), lambda x: cp.sum_squares(x - steps) / 2 + 2 * cp.tv(x)
+    yield deviations, tall, lambda x: cp.mean(cp.abs(tall[0] @ x - tall[1]))
+
+
+def kinks(quick):
+    repeats = 1 if quick else 3
+    for fn, data, expression in _contests(10 if quick else 1):
+        size, placed = data[0].shape[-1], jax.device_put(data)
+        work = f"{fn.__name__.replace('_', ' ')}, {' × '.join(f'{n:,}' for n in data[0].shape)}"
+        solution, ours, cold = warm(
+            lambda fn=fn, size=size, placed=placed: msj.minimize_nonsmooth(fn, np.zeros(size), placed), repeats
+        )
+        x, theirs, _ = warm(lambda size=size, expression=expression: by_cvxpy(size, expression), repeats)
+        yield faster(work, "CVXPY, Clarabel", ours, theirs, cold, agree(solution, fn(x, *placed)))
+        if fn is lasso:
+            x, theirs, _ = warm(lambda data=data: Lasso(0.1, fit_intercept=False, tol=1e-7).fit(*data).coef_, repeats)
+            yield faster(work, "scikit-learn", ours, theirs, cold, agree(solution, fn(x, *placed)))
+
+
+def quantile(quick):
+    from statsmodels.regression.quantile_regression import QuantReg
+
+    design, y = regression(2000 if quick else 400_000, 12)
+    pinball = lambda x: np.mean(np.maximum(0.8 * (y - design @ x), -0.2 * (y - design @ x)))
+    solution, ours, cold = warm(lambda: msj.quantile_fit(design, y, 0.8), 2)
+    x, theirs, _ = warm(lambda: QuantReg(y, design).fit(0.8).params, 2)
+    yield faster(f"`quantile_fit`, {len(y):,} × 12", "statsmodels", ours, theirs, cold, agree(solution, pinball(x)))
+
+
+def squares(x, design, y):
+    return jnp.sum((design @ x - y) ** 2)
+
+
+def nonnegative(quick):
+    design, y = regression(*((200, 20) if quick else (5000, 500)))
+    placed, x0 = jax.device_put((design, y)), np.zeros(design.shape[1])
+    solution, ours, cold = warm(lambda: msj.minimize(squares, x0, placed, bounds=(0, None)), 3)
+    x, theirs, _ = warm(lambda: scipy.optimize.nnls(design, y)[0], 3)
+    assert solution.success and np.linalg.norm(solution.x - x) <= 1e-6 * np.linalg.norm(x)
+    yield faster(f"non-negative least squares, {len(y):,} × {x.size}", "`scipy.optimize.nnls`", ours, theirs, cold)
+
+
+def portfolio(quick):
+    (count, size), rng = (400, 10) if quick else (100_000, 100), np.random.default_rng(0)
+    returns = 0.001 + 0.01 * (
+        rng.standard_t(5, (count, 5)) @ rng.normal(0.3, 0.3, (5, size)) + rng.normal(size=(count, size))
+    )
+    placed, budget = jax.device_put(returns), msj.LinearConstraint(np.ones(size), 1, 1)
+    solve = lambda: msj.minimize_max(
+        lambda w, row: -row @ w, np.zeros(size), placed, tail=0.05, bounds=(0, None), constraints=[budget]
+    )
+    solution, ours, cold = warm(solve, 1)
+    level = cp.Variable()
+    cvar = lambda w: level + cp.mean(cp.pos(-returns @ w - level)) / 0.05
+    w, theirs, _ = warm(lambda: by_cvxpy(size, cvar, lambda w: [w >= 0, cp.sum(w) == 1]), 1)
+    w = np.maximum(w, 0) / np.maximum(w, 0).sum()
+    value = np.sort(-returns @ w)[-count // 20 :].mean()
+    yield faster(
+        f"least CVaR, {count:,} scenarios × {size} assets",
+        "CVXPY, Clarabel",
+        ours,
+        theirs,
+        cold,
+        agree(solution, value),
+    )
+
+
+def quadratic(x, hessian, linear):
+    return x @ hessian @ x / 2 + linear @ x
+
+
+def many_programs(quick):
+    import qpax
+
+    (count, size), rng = (4, 4) if quick else (1024, 30), np.random.default_rng(0)
+    roots = rng.normal(size=(count, size, size))
+    data = (
+        roots @ roots.mT / size + 0.1 * np.eye(size),
+        rng.normal(size=(count, size)),
+        rng.normal(size=(count, 2 * size, size)),
+        rng.random((count, 2 * size)),
+    )
+    placed, work = jax.device_put(data), f"{count:,} dense QPs, {size} unknowns and {2 * size} inequalities"
+    one = lambda hessian, linear, rows, limits: msj.minimize(
+        quadratic, jnp.zeros(size), (hessian, linear), constraints=[msj.LinearConstraint(rows, ub=limits)]
+    )
+    solve = jax.jit(jax.vmap(one))
+    solutions, ours, cold = warm(lambda: solve(*placed), 3)
+    assert solutions.success.all()
+    agrees = lambda xs: bool(np.all(np.linalg.norm(xs - solutions.x, axis=1) <= 2e-6 * np.linalg.norm(xs, axis=1)))
+    none = jnp.zeros((0, size)), jnp.zeros(0)
+    peer = jax.jit(
+        jax.vmap(
+            lambda p, q, g, h, tolerance: qpax.solve_qp(p, q, *none, g, h, solver_tol=tolerance)[0], (0, 0, 0, 0, None)
+        )
+    )
+    for tolerance in (1e-7, 1e-9, 1e-11):  # the loosest that is accurate enough
+        xs, theirs, _ = warm(lambda tolerance=tolerance: peer(*placed, tolerance), 3)
+        if agrees(xs):
+            break
+    np.testing.assert_allclose(np.nanmedian(np.abs(xs - solutions.x)), 0, atol=1e-6)
+    yield faster(work, "qpax under `vmap`", ours, theirs, cold, agrees(xs))
+    in_turn = lambda: np.array(
+        [
+            by_cvxpy(
+                size, lambda x, p=p, q=q: cp.quad_form(x, cp.psd_wrap(p)) / 2 + q @ x, lambda x, g=g, h=h: [g @ x <= h]
+            )
+            for p, q, g, h in zip(*data, strict=True)
+        ]
+    )
+    xs, theirs, _ = warm(in_turn, 1)
+    values = jax.vmap(quadratic)
+    yield faster(
+        work, "CVXPY in a loop", ours, theirs, cold, np.allclose(values(xs, *placed[:2]), solutions.value, rtol=1e-6)
+    )
