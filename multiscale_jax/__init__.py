@@ -1,6 +1,7 @@
 """Convex solvers for multiscale curvature, the worst of N losses, and parallel non-smooth objectives."""
 
 from . import kernels, problems
+from .comparison import Comparison, compare
 from .core.constraints import ConvexConstraint, LinearConstraint, Multipliers
 from .core.history import History
 from .core.solution import Solution
@@ -29,6 +30,7 @@ from .papers.parallel.randomized_smoothing import RandomizedSmoothing
 from .papers.subgradient import Subgradient
 from .solvers.maximum import minimize_max
 from .solvers.nonsmooth import minimize_nonsmooth
+from .solvers.scipy_bridge import scipy_method
 from .solvers.smooth import minimize
 from .solvers.stochastic import minimize_stochastic
 
@@ -40,6 +42,7 @@ __all__ = [
     "BallAcceleration",
     "BandSearch",
     "BatchedOracle",
+    "Comparison",
     "ConvexConstraint",
     "HighlyParallel",
     "History",
@@ -60,6 +63,7 @@ __all__ = [
     "bsls",
     "bsls_schedule",
     "chebyshev_fit",
+    "compare",
     "enclosing_ball",
     "estimate_bands",
     "kernels",
@@ -71,5 +75,6 @@ __all__ = [
     "optimal_rate",
     "problems",
     "quantile_fit",
+    "scipy_method",
     "worst_group_fit",
 ]

@@ -1,5 +1,6 @@
 """Assertions that several test files share."""
 
+import cvxpy as cp
 import numpy as np
 
 
@@ -10,3 +11,9 @@ def assert_solved(solution, minimum, slack=0.0):
     assert solution.success, solution
     assert abs(value - minimum) <= rtol * abs(minimum) + slack
     assert value - gap <= minimum + 1e-3 * rtol * abs(minimum)
+
+
+def least(objective, *constraints):
+    """The minimum according to Clarabel, at tolerances well below ours."""
+    problem = cp.Problem(cp.Minimize(objective), list(constraints))
+    return problem.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)

@@ -1,11 +1,16 @@
 """The suite runs with 64-bit types on, strict promotion and four CPU devices.
 
-Compiling is most of its time, so tests share objectives and shapes where they can.
+Compiling is most of its time, so the compiler optimizes little, and tests share objectives and shapes where they can.
 """
 
 import os
+from importlib.metadata import version
 
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=4"
+FLAGS = ["--xla_force_host_platform_device_count=4", "--xla_backend_optimization_level=0"]
+if version("jaxlib").startswith("0.10."):
+    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *FLAGS])
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # there is a worker on each core already
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402

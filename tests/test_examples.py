@@ -16,10 +16,11 @@ import pytest
 
 import multiscale_jax as msj
 from bench import speed
-from multiscale_jax import plots
+from multiscale_jax import estimators, plots
 
 ROOT = Path(__file__).parent.parent
-PUBLIC = {name: getattr(module, name) for module in (msj, msj.kernels, msj.problems, plots) for name in module.__all__}
+MODULES = msj, msj.kernels, msj.problems, plots, estimators
+PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 del PUBLIC["kernels"], PUBLIC["problems"]
 run = functools.partial(subprocess.run, check=True, text=True, stdout=subprocess.PIPE)
 

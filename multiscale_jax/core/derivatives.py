@@ -14,7 +14,7 @@ from .refusal import refuse_derivative, unknown_tangent
 from .solution import OPAQUE_FIELDS, Solution, replace
 from .variables import join_arrays, split_arrays
 
-Push = Callable[[Callable[[PyTree], Array]], Array]
+Push = Callable[[Callable[[PyTree], PyTree]], PyTree]
 
 
 def with_tangent(known: PyTree, inputs: PyTree, rule: Callable[[PyTree, PyTree, Push], Any]) -> PyTree:

@@ -112,7 +112,7 @@ def as_rows(data: PyTree, name: str = "data") -> PyTree:
 def as_key(key: Any) -> Array:
     """A typed random key from a typed key, a raw key or `None`, which means a fixed seed."""
     if key is None:
-        return jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32")
+        return jax.random.wrap_key_data(jax.device_put(np.zeros(2, np.uint32)), impl="threefry2x32")
     if is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
         return key
     if is_array(key) and key.dtype == np.uint32 and key.ndim == 1:

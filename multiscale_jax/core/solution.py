@@ -1,6 +1,7 @@
 """The result of every solve."""
 
 import dataclasses
+import html
 from typing import Any
 
 import jax
@@ -97,6 +98,25 @@ class Solution:
             return f"Solution(batch of {np.shape(self.status)}: {np.sum(self.success)} succeeded)"
         figures = ", ".join(f"{name}={text}" for name, text in self._figures().items())
         return f"Solution({Status(int(self.status)).name}: {self.message}\n  {figures})"
+
+    def _repr_html_(self) -> str | None:
+        """A small table for notebooks. Without concrete numbers there is none, and they show the `repr`."""
+        if is_traced(self.status) or not isinstance(self.status, Array | np.ndarray | np.generic):
+            return None
+        codes, counts = np.unique(self.status, return_counts=True)
+        if np.ndim(self.status):
+            rows = {
+                Status(code).name: f"{count:,} of {counts.sum():,}" for code, count in zip(codes, counts, strict=True)
+            }
+        else:
+            rows = (
+                {"status": Status(codes[0]).name} | self._figures() | ({} if self.success else {"advice": self.message})
+            )
+        cells = (
+            f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
+            for name, text in rows.items()
+        )
+        return f"<table>{''.join(cells)}</table>"
 
     def _figures(self) -> dict[str, str]:
         """Those that say something: a bound that is infinite is left out."""

@@ -46,7 +46,7 @@ class Layout:
         return join_arrays(self.unravel_arrays(flat), self.frame)
 
 
-def flat_layout(x: Array) -> Layout:
+def flat_layout(x: Array | np.ndarray) -> Layout:
     """That of a plain vector."""
     return Layout((jax.tree.structure(0), (None,)), (x.shape,))
 

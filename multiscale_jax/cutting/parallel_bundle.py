@@ -26,7 +26,7 @@ class _State(NamedTuple):
     bundle: Bundle
     metric: Metric
     spread: Array  # of the samples, in the metric's coordinates
-    count: Array
+    steps: Array
 
 
 @method
@@ -86,7 +86,7 @@ class ParallelBundle(Method):
         index = np.arange(count)
         along = np.where(index == 0, 1, 1.2 * (index * 0.7548776662 % 1) ** 3).astype(dtype)
         scale = np.where(self._on_the_line, 0, 0.01 ** (index * 0.5698402910 % 1)).astype(dtype)
-        noise = unit(problem.normal((count, bundle.x.size), state.count))
+        noise = unit(problem.normal((count, bundle.x.size), state.steps))
         points = (
             bundle.x
             + along[:, None] * (bundle.trial - bundle.x)
@@ -113,7 +113,7 @@ class ParallelBundle(Method):
         bundle = plan.bundle
         spread = xp.maximum(4 * norm(plan.step), xp.maximum(1 - bundle.damping, 0) * bundle.predicted / bundle.reach)
         bundle, report = conclude(problem, bundle, plan.planes, fresh, _PATIENCE, tally(self.batch_size), rounds=1)
-        return _State(bundle, plan.metric, spread, state.count + 1), report
+        return _State(bundle, plan.metric, spread, state.steps + 1), report
 
     def dual(self, problem: Problem, state: _State) -> Dual:
         return Dual(witness=state.bundle.proof.witness if problem.x0.size <= DENSE_LIMIT else None)

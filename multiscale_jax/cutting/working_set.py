@@ -34,7 +34,7 @@ class _State(NamedTuple):
     rows: Array
     surrounds: Array
     doubted: Array  # whether negative curvature has been looked into
-    count: Array
+    steps: Array
 
 
 def _lagrangian_curvature(losses: Losses, bundle: Bundle, count: int) -> tuple[Array, Array, Array]:
@@ -109,7 +109,7 @@ def _surrounding(problem: Problem, state: _State, plan: Plan, tests_convexity: A
     Tangents at one point cannot show that curved losses rise in every direction, nor that they do not.
     """
     xp, bundle, count = namespace(state.points), plan.bundle, len(state.rows)
-    headings = unit(problem.normal((-(-count // 2), bundle.x.size), state.count))
+    headings = unit(problem.normal((-(-count // 2), bundle.x.size), state.steps))
     headings = xp.stack([headings, -headings], axis=1).reshape(-1, bundle.x.size)[:count]
     # On curved losses a step of length s in the metric rises by about s² times the reach.
     length = 2 * xp.sqrt(problem.tolerance(abs(bundle.value), bundle.zero) / bundle.reach)
@@ -208,7 +208,7 @@ class WorkingSet(Method):
             problem, state, plan._replace(bundle=bundle), tests_convexity | ~bundle.kept.valid.any()
         )
         points, rows = when(surrounds, around, (xp.tile(found.point, (added, 1)), found.scan.worst))
-        return _State(bundle, points, rows, surrounds, state.doubted | downward, state.count + 1), report
+        return _State(bundle, points, rows, surrounds, state.doubted | downward, state.steps + 1), report
 
     def dual(self, problem: Problem, state: _State) -> Dual:
         witness = state.bundle.proof.witness

@@ -43,7 +43,7 @@ class Check(NamedTuple):
     def none(like: Array) -> "Check":
         xp = namespace(like)
         zero, count = xp.zeros((), like.dtype), xp.zeros((), np.int32)
-        return Check(zero + np.inf, *[zero] * 5, count, count, *[count > 0] * 5)
+        return Check._make([zero + np.inf, *[zero] * 5, count, count, *[count > 0] * 5])
 
     @property
     def is_final(self) -> Array:

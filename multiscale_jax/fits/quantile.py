@@ -32,7 +32,7 @@ def _objective(x: Array, design: Array, b: Array, weights: Array, quantile: Arra
 
 def _weights(given: Any, name: str, count: int, dtype: Any, entries: str) -> Array:
     """`count` numbers that are not negative. Bad ones that are traced become NaN, and end in `NON_FINITE`."""
-    weights = as_array(given, name)
+    weights: Any = as_array(given, name)
     if weights.shape not in ((), (count,), (count, 1)):
         expected = f"be a scalar or have one entry for each of the {count} {entries} of A"
         raise ValueError(f"{name} must {expected}, but has shape {weights.shape}.")
@@ -124,8 +124,8 @@ def quantile_fit(
     }
     others = weights, quantile, penalty if is_traced(penalty) or penalty.any() else None
     fixed = where_it_runs((design, b), (settings, limits, others))
-    start, basis, peaks = _started(*fixed, block)
-    start = start if radius is None else zeros
+    least_squares, basis, peaks = _started(*fixed, block)
+    start: Any = least_squares if radius is None else zeros
     if not is_traced((design, b)):
         design, b = fixed
     objective = Pinball(design, -b, *others)

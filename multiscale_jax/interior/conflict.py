@@ -64,7 +64,8 @@ def begin(problem: Problem, model: Model, path: State) -> Search:
 def step(model: Model, path: State, search: Search, budget: Array) -> tuple[Search, Array, Array]:
     """The next state, whether it proves a contradiction, and the rounds taken."""
     soft, now = Model(_Nothing(), model.limits, search.softness), search.now
-    fixed, selections = [Expansion(None, [], None), *path.fixed[1:]], [[], *path.selections[1:]]
+    fixed = [Expansion(None, [], None), *path.fixed[1:]]
+    selections: list = [[], *path.selections[1:]]
     system = System(soft, now, search.view, fixed, selections, path.needed, 0 * path.damping)
     gap = complementarity(now, system.weights)
     found = advance(

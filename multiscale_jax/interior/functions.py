@@ -38,17 +38,17 @@ class Local(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """Rows that each hold one unknown: u = factor·x[index] + offset."""
+    """Rows that each hold one unknown: u = factor·x[unknown] + offset."""
 
-    index: Array
+    unknown: Array
     factor: Array
     offset: Array
 
     def forward(self, move: Array) -> Array:
-        return self.factor * move[self.index]
+        return self.factor * move[self.unknown]
 
     def scatter(self, values: Array, size: int) -> Array:
-        return sum_at(size, self.index.ravel(), values.ravel())
+        return sum_at(size, self.unknown.ravel(), values.ravel())
 
 
 class Expansion(NamedTuple):
@@ -126,7 +126,8 @@ class Piecewise:
         if self.structure.degree > AFFINE:
             product = hessian_product(self.lagrangian(at, pulls), at.x, like=self.fn)
             hessian = finite_or(map_rows(product, identity, 8 * self.fn.batch_limit))
-        return Expansion(*jax.vmap(column, out_axes=-1)(identity), hessian)
+        results, pieces = jax.vmap(column, out_axes=-1)(identity)
+        return Expansion(results, pieces, hessian)
 
     @query
     def shift(self, at: Where, pulls: Sequence[Array], lifts: Sequence[Array]) -> tuple[Array, list[Array], Array]:
@@ -148,7 +149,7 @@ class Piecewise:
 
         def as_selection(slopes: Array, u: Array) -> Selection:
             index = jnp.round(finite_or(slopes[1] / slopes[0])).astype(np.int32)
-            offset = u - slopes[0] * at.x[index]
+            offset = u - slopes[0] * at.x[unknown]
             return Selection(index, slopes[0], jnp.where(abs(offset) <= 8 * epsilon(u) * abs(u), 0, offset))
 
         found = zip(self.structure.kinks, jax.vmap(self.linearized(at))(probes)[1], self.run(at)[1], strict=True)

@@ -39,7 +39,7 @@ class Limits:
     rows: Rows | None
     equalities: Rows | None
     functions: tuple[Piecewise, ...]
-    places: tuple[Array, ...]  # of each function's results
+    places: tuple[Array | np.ndarray, ...]  # of each function's results
     sizes: tuple[int, ...] = static()  # of the user's constraints
 
     @staticmethod
@@ -268,11 +268,12 @@ def piecewise(traced: Any, lifts: bool = True) -> Piecewise:
 def check_size(size: int, name: str) -> None:
     if size > MOST_CONSTRAINED:
         raise ValueError(
-            f"{name} would need a dense matrix, so the limit is {MOST_CONSTRAINED:,} unknowns, not {size:,}. Bounds have no limit."
+            f"{name} would need a dense matrix, so the limit is {MOST_CONSTRAINED:,} unknowns, not {size:,}. "
+            "Bounds have no limit."
         )
 
 
-def read_limits(bounds: Any, constraints: Any, x: Array, layout: Layout) -> Limits | None:
+def read_limits(bounds: Any, constraints: Any, x: Any, layout: Layout) -> Limits | None:
     """`None` if there are none."""
     constraints = (
         [] if constraints is None else list(constraints) if isinstance(constraints, list | tuple) else [constraints]
@@ -287,7 +288,10 @@ def read_limits(bounds: Any, constraints: Any, x: Array, layout: Layout) -> Limi
         lower, upper = _bound(sides[0], layout, x, -np.inf), _bound(sides[1], layout, x, np.inf)
         _check_order(lower, upper, "bounds")
         lower, upper = (side if is_traced(side) or np.isfinite(side).any() else None for side in (lower, upper))
-    rows, equalities, functions, places, sizes = [], [], [], [], []
+    rows: list[Rows] = []
+    equalities: list[Rows] = []
+    functions, places = [], []
+    sizes: list[int] = []
     for given in constraints:
         first, found = 1 + sum(sizes), given
         if isinstance(given, dict | scipy.optimize.NonlinearConstraint):
@@ -303,7 +307,7 @@ def read_limits(bounds: Any, constraints: Any, x: Array, layout: Layout) -> Limi
             sizes.append(functions[-1].count)
             places.append((np.where(found[1] < 0, -1, 1) * np.arange(first, first + sizes[-1])).astype(np.int32))
         else:
-            sides, equal = _split(found, x, first)
-            rows, equalities = [*rows, *sides], [*equalities, equal]
+            unequal, equal = _split(found, x, first)
+            rows, equalities = [*rows, *unequal], [*equalities, equal]
             sizes.append(np.shape(found.A)[0] if np.ndim(found.A) == 2 else 1)
     return Limits(lower, upper, _stacked(rows), _stacked(equalities), tuple(functions), tuple(places), tuple(sizes))

@@ -69,7 +69,9 @@ def system_at(model: Model, state: State, now: Iterate, view: View, damping: Any
 
 def begin(problem: Problem, model: Model) -> tuple[State, Report]:
     xp, (now, view, length, rounds) = namespace(problem.x0), start(problem, model)
-    fixed, selections, is_convex = [], [], xp.asarray(True)
+    fixed: list = []
+    selections: list = []
+    is_convex = xp.asarray(True)
     for at, function in enumerate(model.functions):
         where = model.where(at, now)
         is_fixed = has_fixed_expansion(function, at == 0) and is_dense(model, now.x.size)

@@ -78,7 +78,7 @@ def snapped(problem: Problem, system: System, predictor: Direction, selections: 
             if slot.function > 0:  # inside a constraint that does not bind, a kink holds nothing
                 at = system.slots.index(Slot(RESULTS, Inequality, slot.function))
                 on_kink &= system.cones[at].is_on_kink(predictor.move.blocks[at]).any()
-            places = xp.where(on_kink & (own.factor != 0), own.index, x.size).ravel()
+            places = xp.where(on_kink & (own.factor != 0), own.unknown, x.size).ravel()
             x = set_at(xp.append(x, x[0]), places, (0 - own.offset / own.factor).ravel())[:-1]
     if problem.constrained and len(limits.functions) == 1 and not limits.sizes:
         x = into_ball(x, problem.x0, problem.radius)  # type: ignore[arg-type]
@@ -172,7 +172,7 @@ def contradicts(system: System, length: Array) -> Array:
 
 
 def recedes(problem: Problem, system: System, predictor: Direction, length: Array) -> Array:
-    """Whether a step that dwarfs the problem's own lengths meets no constraint, and a thousand of them still descend."""
+    """Whether a step that dwarfs the problem's lengths meets no constraint, and a thousand of them still descend."""
     xp, step, x, eps = system.xp, predictor.move.x, system.now.x, epsilon(system.now.x)
 
     def test(_: Array) -> Array:

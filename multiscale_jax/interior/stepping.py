@@ -280,4 +280,5 @@ def start(problem: Problem, model: Model) -> tuple[Iterate, View, Array, Array]:
     passes = 1 + max(
         (not is_linear_in_kinks(f, at == 0)) * (f.structure.depth + 1) for at, f in enumerate(model.functions)
     )
-    return *repeat(passes, settle, found[:2]), length, found[3] + passes
+    settled = repeat(passes, settle, found[:2])
+    return settled[0], settled[1], length, found[3] + passes

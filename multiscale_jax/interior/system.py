@@ -60,9 +60,9 @@ class System:
             gives = self.shifts(
                 [cone.compliance * (weights > 0) for cone, weights in zip(self.cones, self.weights, strict=True)]
             )[0]
-            own = zip(self.slots, gives, self.stretches, strict=True)
+            softness = zip(self.slots, gives, self.stretches, strict=True)
             self.cones = self._cones(
-                [(give if extra is None else give + extra) if slot.yields else extra for slot, give, extra in own]
+                [(give if extra is None else give + extra) if slot.yields else extra for slot, give, extra in softness]
             )
         self.expansions = self._expand(fixed)
         self.jacobians = model.jacobians(now.x, self.expansions, selections)
@@ -72,7 +72,7 @@ class System:
         )
         # The Lagrangian's gradient, in three parts.
         self.objective_slope, self.bound_slope = view.locals[0].gradient, own(lambda slot: slot.is_bound)
-        self.limit_slope = sum(
+        self.limit_slope: Array = sum(
             (local.gradient for local in view.locals[1:]),
             own(lambda slot: slot.function < 0 and not slot.is_bound) + now.prices @ self.equalities,
         )

@@ -35,7 +35,8 @@ class Conjugate(NamedTuple):
     @staticmethod
     def start(x: Array, may_factor: bool) -> "Conjugate":
         xp, limit = namespace(x), min(x.size, _FIRST_LIMIT) if may_factor else _FIRST_LIMIT
-        return Conjugate(xp.ones_like(x), *xp.asarray([_MOST_FORCING, np.inf], x.dtype), xp.asarray(limit, np.int32))
+        forcing, mu = xp.asarray([_MOST_FORCING, np.inf], x.dtype)
+        return Conjugate(xp.ones_like(x), forcing, mu, xp.asarray(limit, np.int32))
 
 
 @query

@@ -49,7 +49,8 @@ class NewtonCG(Method):
         point, size = evaluate(problem.objective, problem.x0), problem.x0.size
         may_factor, starts_dense = size <= self.dense_limit, size <= min(self.dense_limit, _ALWAYS_DENSE)
         dense = (0 * point.x + np.inf, Wide.off(point.x)) if may_factor else (None, None)
-        state = State(point, Progress.at(point), *dense, None if starts_dense else Conjugate.start(point.x, may_factor))
+        krylov = None if starts_dense else Conjugate.start(point.x, may_factor)
+        state = State(point, Progress.at(point), dense[0], dense[1], krylov)
         phase = WITHOUT_MATRIX if may_factor and not starts_dense else 0
         return state, opening_report(point.x, point.value, point.finite, phase=phase)
 

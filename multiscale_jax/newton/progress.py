@@ -77,7 +77,7 @@ class Review(NamedTuple):
 
     state: State
     redundant: Array
-    shown: dict[str, Array]
+    shown: dict[str, Any]
     queries: Array
     rounds: Array
 

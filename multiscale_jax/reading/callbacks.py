@@ -20,7 +20,7 @@ def from_numpy(
     shape: tuple[int, ...],
     inside: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Callable[[Array], Array]:
-    """`fn` maps a vector to an array of `shape`. Second derivatives are differences of `jac` at points moved `inside`."""
+    """`fn` maps a vector to an array of `shape`. Curvature is a difference of `jac` at points moved `inside`."""
 
     def call(host: Callable[..., Any], out: tuple[int, ...], *arrays: Array) -> Array:
         dtype = arrays[0].dtype

@@ -121,7 +121,7 @@ def _structure(program: Program, negative: frozenset[int], lifts: bool) -> Struc
 
 
 def structure_of(fn: Traced, lifts: bool = True) -> Structure:
-    """The kinks with which the result rises. Any that is subtracted, cancels or only feeds a condition stays as it is."""
+    """The kinks with which the result rises. One that is subtracted, cancels or only feeds a condition is left."""
     program, numbers = fn.program, [] if is_traced(fn.numbers) else fn.numbers
     known = program.fixed | {
         name: value

@@ -113,7 +113,7 @@ def _of_curve(node: Node, args: list[Rounded]) -> Array:
             # The slope at the far end of the error bar counts too: a square has none at zero, and a root too much.
             outer = arg.value + jnp.where(arg.value < 0, -arg.error, arg.error)
             change = jnp.abs(jax.jvp(along, (outer,), (arg.error,))[1])
-            total += jnp.where(arg.error == 0, 0, change)
+            total += jnp.where(arg.error == 0, 0, change)  # type: ignore[assignment]
     return jnp.asarray(total)
 
 

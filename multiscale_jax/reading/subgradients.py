@@ -97,7 +97,7 @@ def squared(program: Program, node: Node) -> int | None:
     is_square = (
         node.name == "square"
         or (node.name == "integer_pow" and node.params["y"] == 2)
-        or (node.name == "pow" and jnp.ndim(power := program.fixed.get(node.inputs[1])) == 0 and power == 2)
+        or (node.name == "pow" and jnp.ndim(power := program.fixed.get(node.inputs[1], 0)) == 0 and power == 2)
         or (node.name == "mul" and node.inputs[0] == node.inputs[1])
     )
     return node.inputs[0] if is_square else None

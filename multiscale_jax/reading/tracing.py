@@ -87,7 +87,7 @@ def _make_jaxpr(call: Callable[..., Any], specs: tuple, name: str, is_scalar: bo
 
 
 def trace(
-    fn: Callable[..., Any], x: Array, layout: Layout, row: tuple, args: tuple, name: str, is_scalar: bool = True
+    fn: Callable[..., Any], x: Any, layout: Layout, row: tuple, args: tuple, name: str, is_scalar: bool = True
 ) -> Traced:
     """Read `fn(x, *row, *args)`. Integers, strings and functions in `args` are part of its structure."""
     if not callable(fn):

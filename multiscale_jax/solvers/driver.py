@@ -175,5 +175,7 @@ def on_device(solution: Solution) -> Solution:
     """`solution` with JAX arrays, as users get it."""
     leaves, structure = jax.tree.flatten(solution)
     return (
-        structure.unflatten(jax.device_put(leaves)) if not is_traced(leaves) and any(map(on_host, leaves)) else solution
+        jax.tree.unflatten(structure, jax.device_put(leaves))
+        if not is_traced(leaves) and any(map(on_host, leaves))
+        else solution
     )

@@ -1,0 +1,107 @@
+"""The library as scikit-learn, SciPy and notebooks see it."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, special
+from sklearn import linear_model, metrics
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import multiscale_jax as msj
+from multiscale_jax.estimators import ChebyshevRegressor, MaxMarginClassifier, QuantileRegressor
+
+rng = np.random.default_rng(0)
+X = pd.DataFrame(rng.normal(size=(200, 4)), columns=list("abcd"))
+y = 2 * X["a"] - X["b"] + 3 + rng.normal(size=200)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@parametrize_with_checks([ChebyshevRegressor(), QuantileRegressor(alpha=0.01), MaxMarginClassifier()])
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
+
+
+def test_the_quantile_regressor_has_scikit_learns_objective_in_float64():
+    weights, settings = rng.random(200), {"quantile": 0.7, "alpha": 0.05}
+    with jax.enable_x64(False):
+        ours = QuantileRegressor(**settings).fit(X, y, weights)
+    theirs = linear_model.QuantileRegressor(**settings).fit(X, y, weights)
+    loss = lambda model: metrics.mean_pinball_loss(y, model.predict(X), sample_weight=weights, alpha=0.7)
+    assert ours.coef_.dtype == np.float64
+    np.testing.assert_array_equal(ours.coef_ == 0, theirs.coef_ == 0)
+    np.testing.assert_allclose(*(loss(model) + 0.05 * np.abs(model.coef_).sum() for model in (ours, theirs)), rtol=1e-6)
+
+
+def test_a_search_over_a_pipeline_pickles_and_keeps_names():
+    pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), QuantileRegressor())
+    search = GridSearchCV(pipeline, {"quantileregressor__alpha": [0.01, 1.0]}, cv=3).fit(X, y)
+    best = pickle.loads(pickle.dumps(search)).best_estimator_
+    assert best[-1].alpha == 0.01
+    assert best[-1].feature_names_in_.tolist() == list("abcd")
+    assert best.score(X, y) > 0.7
+
+
+def test_a_failed_solve_warns():
+    with pytest.warns(ConvergenceWarning, match="MaxMarginClassifier"):
+        MaxMarginClassifier().fit([[0.0], [1.0], [2.0]], [0, 1, 0])
+
+
+COSTS = np.array([0.3, -1.0, 0.5])
+entropy = lambda p, costs: special.xlogy(p, p).sum() + costs @ p
+entropy_slope = lambda p, costs: np.log(p) + 1 + costs
+
+
+@pytest.mark.parametrize(
+    ("fun", "jac"),
+    [
+        (lambda p, costs: p @ jnp.log(p) + costs @ p, None),
+        (entropy, entropy_slope),
+        (lambda *given: (entropy(*given), entropy_slope(*given)), True),
+    ],
+    ids=["jax", "numpy", "numpy_with_its_gradient"],
+)
+def test_scipy_minimize(fun, jac):
+    limits = {"bounds": [(0, None)] * 3, "constraints": {"type": "eq", "fun": lambda p: p.sum() - 1}}
+    with jax.enable_x64(False):
+        result = optimize.minimize(fun, np.ones(3), (COSTS,), msj.scipy_method, jac, tol=1e-8, **limits)
+    assert (result.success, result.status) == (True, 0)
+    np.testing.assert_allclose(result.x, special.softmax(-COSTS), rtol=1e-7)
+
+
+def test_scipy_minimize_without_limits():
+    solve = lambda **options: optimize.minimize(
+        lambda x: np.cosh(x - 5).sum(), [0, 0], method=msj.scipy_method, jac=lambda x: np.sinh(x - 5), options=options
+    )
+    with jax.enable_x64(False):
+        np.testing.assert_allclose(solve().x, 5, rtol=1e-6)
+        assert solve(maxiter=3).status == msj.Status.MAX_ROUNDS
+
+
+def test_an_objective_that_cannot_be_traced_says_what_to_do():
+    with pytest.raises(TypeError, match="jac="):
+        optimize.minimize(lambda x: np.cosh(x).sum(), [1.0], method=msj.scipy_method)
+
+
+def test_compare():
+    fn = lambda x: jnp.sum(jnp.array([1.0, 10.0]) * (x - 1) ** 2) / 2
+    table = msj.compare(msj.minimize, fn, np.zeros(2), methods={"GD": msj.GD([(1, 10)]), "default": None})
+    frame, alone = table.to_frame(), msj.minimize(fn, np.zeros(2))
+    assert frame.loc["default", ["queries", "rounds"]].tolist() == [alone.queries, alone.rounds]
+    assert [line.split()[:2] for line in str(table).splitlines()[1:]] == [["GD", "SUCCESS"], ["default", "SUCCESS"]]
+    for by in ("queries", "rounds", "seconds"):
+        np.testing.assert_allclose([line.get_xdata()[-1] for line in table.plot(by, minimum=0).lines], frame[by])
+
+
+def test_a_solution_shows_as_a_table_with_advice_on_failure():
+    solved, failed = (msj.minimize(lambda x: jnp.cosh(x - 9), 0.0, max_rounds=most) for most in (100, 3))
+    assert "SUCCESS" in solved._repr_html_() and "advice" not in solved._repr_html_()
+    assert "max_rounds" in failed._repr_html_()
+    assert "1 of 2" in jax.tree.map(lambda *leaves: np.stack(leaves), solved, failed)._repr_html_()
