@@ -149,7 +149,7 @@ class Piecewise:
 
         def as_selection(slopes: Array, u: Array) -> Selection:
             index = jnp.round(finite_or(slopes[1] / slopes[0])).astype(np.int32)
-            offset = u - slopes[0] * at.x[unknown]
+            offset = u - slopes[0] * at.x[index]
             return Selection(index, slopes[0], jnp.where(abs(offset) <= 8 * epsilon(u) * abs(u), 0, offset))
 
         found = zip(self.structure.kinks, jax.vmap(self.linearized(at))(probes)[1], self.run(at)[1], strict=True)
