@@ -16,6 +16,7 @@ from .fits.margin import max_margin
 from .fits.quantile import quantile_fit
 from .interior.method import SmoothedNewton
 from .newton.method import NewtonCG
+from .papers.acceleration.proximal_methods import ProximalPoint, TaylorDescent
 from .papers.ball.ball_acceleration import BallAcceleration
 from .papers.ball.linearized_agd import LinearizedAGD
 from .papers.ball.softmax_agd import SoftmaxAGD
@@ -52,6 +53,7 @@ __all__ = [
     "NewtonCG",
     "Optax",
     "ParallelBundle",
+    "ProximalPoint",
     "RandomizedSmoothing",
     "SmoothedNewton",
     "SoftmaxAGD",
@@ -59,6 +61,7 @@ __all__ = [
     "Status",
     "StochBSLS",
     "Subgradient",
+    "TaylorDescent",
     "WorkingSet",
     "bsls",
     "bsls_schedule",

@@ -302,6 +302,18 @@ class TestStochastic:
         )
         assert solution.queries == 3 * int(solution.rounds)
 
+    def test_under_vmap_it_finds_its_own_bands(self):
+        spreads = jnp.sqrt(jnp.array([1e-4, 2e-4, 1.0, 2.0]))
+        sample = lambda key: spreads * jax.random.normal(key, (4,))
+        fn = lambda x, row, answer: (row @ (x - answer)) ** 2 / 2
+        solve = lambda answer: msj.minimize_stochastic(fn, jnp.zeros(4), sample, args=(answer,), method=msj.StochBSLS())
+        answers = np.random.default_rng(0).normal(size=(3, 4))
+        solutions = jax.vmap(solve)(answers)
+        assert solutions.success.all()
+        assert max(map(relative_error, solutions.x, answers)) <= 1e-6
+        # One step size for both bands would take 2e4 steps for each factor of e.
+        assert solutions.rounds.max() < 20_000
+
     def test_the_papers_lengths_converge(self):
         assert self.solve(np.float64, constants="paper").success
 

@@ -48,7 +48,7 @@ def test_random_compositions(seed):
     solution = msj.minimize_nonsmooth(fn, draw.normal(size=10))
     assert_solved(solution, least(sum(price * term for price, (_, term) in zip(prices, terms, strict=True))))
     assert solution.value == pytest.approx(float(fn(solution.x)), rel=1e-13)
-    assert solution.queries < 200
+    assert solution.rounds < 60
 
 
 @pytest.mark.parametrize("penalty", ["l1", "groups"])

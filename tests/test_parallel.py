@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import multiscale_jax as msj
-from bench.problems import three_kinds, unit_benchmark
+from bench.problems import multiscale, relative_error, three_kinds, unit_benchmark
 from multiscale_jax.kernels.numerics import full_precision
 from multiscale_jax.papers.acceleration.framework import framework_step
 from multiscale_jax.papers.acceleration.monteiro_svaiter import Iterates
@@ -36,10 +36,11 @@ class TestTheFramework:
 
     weights, target = jnp.geomspace(1e-8, 1, 30), jnp.full(30, 30**-0.5 * 20)
     distance = 20.0
-    # log cosh has a second derivative of at most 1 and a third of at most 0.77.
+    # log cosh has a second derivative of at most 1, a third of at most 0.77 and a fourth of at most 2.
     ORACLES = {
         "Taylor 1": (lambda fn: taylor_descent(fn, 1, 1.0, 3.0), 1 / 8),
         "Taylor 2": (lambda fn: taylor_descent(fn, 2, 0.77, 3.0), 0.77 / 3 / 3.77),
+        "Taylor 3": (lambda fn: taylor_descent(fn, 3, 2.0, 20.0), 2 / 4 / 22 + 1 / 8),
         "proximal point": (lambda fn: proximal_point(fn, 0.1, 1.0, 1e-13), 0.0),
     }
 
@@ -67,6 +68,15 @@ class TestTheFramework:
             )
             # The error is at most R²/2A, so this is the stated rate without the theorem's large constants.
             assert iterates.total >= k**2 / oracles.omega(jnp.asarray(self.distance / k**1.5)) / 8
+
+
+@pytest.mark.parametrize("method", [*map(msj.TaylorDescent, (1, 2, 3)), msj.ProximalPoint()], ids=repr)
+def test_appendix_cs_methods_find_their_own_constants(method, dtype):
+    fn, args, answer = multiscale(((0.01, 0.02), (1.0, 4.0)), 10, curved=True, dtype=dtype)
+    for size in (1e-8, 1.0, 1e8):
+        solution = msj.minimize(lambda x, size=size: size * fn(x, *args), jnp.zeros(10, dtype), method=method)
+        assert solution.success
+        assert relative_error(solution.x, answer) <= (1e-6 if dtype == np.float64 else 1e-3)
 
 
 @pytest.mark.parametrize("method", [msj.HighlyParallel(), msj.RandomizedSmoothing()], ids=lambda m: type(m).__name__)
@@ -132,6 +142,15 @@ class TestTheHardInstances:
             lambda y: -tangent(y), 0.7 * start / norm(start), constraints={"type": "ineq", "fun": allowed}, tol=1e-13
         )
         assert wall(jnp.asarray(x), directions, cone, delta) == pytest.approx(-best.fun, abs=1e-8)
+
+    @pytest.mark.parametrize(("constant", "hides"), [(None, True), (0.05, False)])
+    def test_by_default_random_queries_learn_nothing_of_the_directions(self, constant, hides):
+        fn, args = msj.problems.shielded_nemirovski(16, 100_000, constant=constant)
+        points = np.random.default_rng(0).normal(size=(8, 100_000))
+        points /= np.linalg.norm(points, axis=1)[:, None]
+        slopes = np.asarray(jax.vmap(jax.grad(lambda x: fn(x, *args)))(points))
+        sideways = slopes - np.sum(slopes * points, axis=1)[:, None] * points
+        assert (np.abs(sideways).max() < 1e-12) == hides
 
     def test_the_wall_is_low_at_the_minimizer(self):
         fn, args = self.shielded

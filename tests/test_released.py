@@ -14,6 +14,8 @@ import multiscale_jax as msj
 
 RELEASED = Path(__file__).parent / "released"
 INTERFACE = json.loads((RELEASED / "interface_1.json").read_text())
+# At the released value the wall hid nothing.
+CORRECTED_DEFAULTS = {("shielded_nemirovski", "constant")}
 
 
 def test_statuses_keep_their_numbers():
@@ -31,7 +33,7 @@ def test_released_calls_still_bind(path):
         now = parameters[argument]
         assert now.kind.name == kind
         assert kind != "POSITIONAL_OR_KEYWORD" or list(parameters).index(argument) == position
-        assert not default or repr(now.default) == default[0]
+        assert not default or repr(now.default) == default[0] or (name, argument) in CORRECTED_DEFAULTS
     added = [now for argument, now in parameters.items() if argument not in [old[0] for old in released]]
     assert all(now.default is not inspect.Parameter.empty for now in added)
 

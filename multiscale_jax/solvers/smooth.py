@@ -43,7 +43,8 @@ def minimize(
         fn: The objective, written in JAX. It returns a scalar.
         x0: The start: any pytree. Its precision is that of the solve.
         args: Further arguments of `fn`. New arrays of the same shapes need no new compilation.
-        method: `NewtonCG()` by default; or `GD`, `AGD`, `BSLS`, `AcBSLS`, `BandSearch`, `Optax`.
+        method: `NewtonCG()` by default; or `GD`, `AGD`, `BSLS`, `AcBSLS`, `BandSearch`, `Optax`, `TaylorDescent`,
+            `ProximalPoint`.
         rtol: 1e-6 in float64 and 1e-3 in float32 by default.
         atol: Zero by default, unless the minimizer is zero to rounding.
         max_rounds: The most rounds of queries to make.

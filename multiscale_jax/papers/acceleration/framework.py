@@ -19,19 +19,22 @@ _MOST_SEARCH_ROUNDS = 60
 
 
 class Oracles(NamedTuple):
-    """`step(centers, index)` answers a batch of centres in one round with `(points, gradients, extra)`:
-    approximate ω-proximal steps, approximate gradients at them, and anything else, all batched."""
+    """`step(centers, index)` answers a batch of centres with `(points, gradients, extra, cost)`: approximate
+    ω-proximal steps, approximate gradients at them and anything else, all batched; and its queries and rounds."""
 
     omega: Callable[[Array], Array]
-    step: Callable[[Array, Array], tuple[Array, Array, Any]]
+    step: Callable[[Array, Array], tuple[Array, Array, Any, Array]]
 
     @staticmethod
     def pairing(
-        omega: Callable[[Array], Array], prox: Callable[[Array], Array], gradient: Callable[[Array], Array]
+        omega: Callable[[Array], Array], prox: Callable[[Array], tuple[Array, Any, Any]], fn: Callable[[Array], Array]
     ) -> "Oracles":
-        def step(centers: Array, _: Array) -> tuple[Array, Array, Any]:
-            points = jax.vmap(prox)(centers)
-            return points, jax.vmap(gradient)(points), ()
+        """`prox` returns its point, queries and rounds. The extra is the value of `fn` there."""
+
+        def step(centers: Array, _: Array) -> tuple[Array, Array, Any, Array]:
+            points, queries, rounds = jax.vmap(prox)(centers)
+            values, gradients = jax.vmap(jax.value_and_grad(fn))(points)
+            return points, gradients, values, jnp.array([jnp.sum(queries + 1), jnp.max(rounds) + 1], jnp.int32)
 
         return Oracles(omega, step)
 
@@ -45,6 +48,7 @@ class Found(NamedTuple):
     step_size: Array  # the paper's λ
     minimizes: Array  # the step was so short that the point is an approximate minimizer
     extra: Any
+    cost: Array  # the queries and rounds of the whole search
 
 
 def line_search(oracles: Oracles, iterates: Iterates, delta: Scalar, candidates: int = 1) -> tuple[Found, Array]:
@@ -55,28 +59,30 @@ def line_search(oracles: Oracles, iterates: Iterates, delta: Scalar, candidates:
     """
     total, dtype = iterates.total, iterates.x.dtype
 
-    def attempt(low: Array, high: Array, index: Array) -> tuple[Found, Array, Array, Array]:
+    def attempt(low: Array, high: Array, index: Array, spent: Array) -> tuple[Found, Array, Array, Array]:
         # 1 − θ keeps its digits as θ nears 1. ζ rises with it.
         shares = low + (high - low) * jnp.arange(1, candidates + 1, dtype=dtype) / (candidates + 1)
         centers = iterates.x + shares[:, None] * (iterates.v - iterates.x)
-        points, gradients, extra = oracles.step(centers, index)
+        points, gradients, extra, cost = oracles.step(centers, index)
         lengths = norm(points - centers)
         omegas = oracles.omega(lengths)
         # While A = 0 the centre does not depend on λ, so λ can be solved for.
         sizes = jnp.where(total > 0, shares**2 * total / (1 - shares), 0.75 / omegas)
         zetas, minimizes = sizes * omegas, omegas * lengths <= delta
         pick = jnp.argmin(jnp.where(minimizes, -1, jnp.abs(zetas - 0.75)))
-        found = jax.tree.map(lambda part: part[pick], Found(centers, points, gradients, sizes, minimizes, extra))
+        picked = jax.tree.map(lambda part: part[pick], (centers, points, gradients, sizes, minimizes, extra))
+        found = Found._make([*picked, spent + cost])
         high = jnp.min(jnp.where(zetas >= 0.75, shares, high))
         low = jnp.max(jnp.where((zetas < 0.75) & (shares < high), shares, low))
         return found, low, high, ~found.minimizes & (jnp.abs(zetas[pick] - 0.75) > 0.25)
 
     zero, count = jnp.zeros((), dtype), jnp.int32(0)
-    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(attempt, zero, zero, count)[0])
+    shapes = jax.eval_shape(attempt, zero, zero, count, jnp.zeros(2, jnp.int32))[0]
+    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     keep_going = lambda now: now[3] & (now[4] < _MOST_SEARCH_ROUNDS)
     end = loop(
         keep_going,
-        lambda now: (*attempt(now[1], now[2], now[4]), now[4] + 1),
+        lambda now: (*attempt(now[1], now[2], now[4], now[0].cost), now[4] + 1),
         (blank, zero, zero + 1, jnp.array(True), count),
     )
     return end[0], end[4]

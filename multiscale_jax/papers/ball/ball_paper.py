@@ -18,8 +18,8 @@ from .ball_oracles import BallProblem, epoch_sgd, katyusha
 from .softmax_agd import log_count, softmax_probe
 
 MOST_STEPS = 10**8
-# Lemma 1's bound on how far Γ's constants exceed the losses', e^(c + c²/2) for c = 1.
-_DISTORTION = math.exp(1.5)
+# Lemma 1's bound on how far Γ's constants exceed the losses': C = (1 + c + c²)·e^(c + c²/2), for c = 1.
+_DISTORTION = 3 * math.exp(1.5)
 
 
 class _Ledger(NamedTuple):
@@ -41,7 +41,8 @@ class PaperBall(NamedTuple):
         self, xp: Any, rows: int, given: BallParameters, temperature: Any, lam: Any, delta: Any
     ) -> tuple[Any, Any]:
         """The SGD steps of Corollary 1, or the Katyusha epochs of Corollary 2; and the smoothness of Γ."""
-        smoothness = _DISTORTION * (lam + given.lipschitz * (given.lipschitz / temperature))
+        # Lemma 1's C·(L_g + λ + L²/ε′), with L_g at its bound of L²/ε′.
+        smoothness = _DISTORTION * (lam + 2 * given.lipschitz * (given.lipschitz / temperature))
         if self.oracle == "sgd":
             return xp.maximum(450, 2 * (given.lipschitz / (lam * delta)) ** 2), smoothness
         halvings = xp.log2(2 + given.lipschitz / (lam * delta) * (given.ball_radius / delta))

@@ -3,23 +3,18 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import optax
 from jax import Array
 
-from ...core.control import first_of, select
-from ...core.counting import tally
+from ...core.control import first_of
 from ...core.inputs import check_choice
-from ...core.problem import MOST_ROUNDS, Method, Problem, Report, Step, method, opening_report, report
+from ...core.problem import MOST_ROUNDS, Method, Problem, Report, Step, method, opening_report
 from ...core.variables import ravel
-from ...evidence.claims import has_escaped
-from ...evidence.distance import aim, check_at_best
-from ...kernels.numerics import epsilon, norm, positive_or, unit
 from ...reading.smooth import Point, evaluate
+from ..watch import Watch
 from .bands import Bands, check_bands, check_schedule
 from .schemes import Scheme, ShortSteps, given_levels
 
-_UPDATE, _CHECK = range(2)
 _LEAST_PATIENCE = 500
 
 
@@ -67,16 +62,16 @@ def bsls(bands: Bands, steps: tuple[int, ...] | None = None, constants: str = "t
 
 class _State(NamedTuple):
     point: Point
-    best: Point
     inner: Any
-    mu: Array  # the least curvature seen, which decides when a check is worth its cost
-    steps: Array
-    improved_at: Array
+    watch: Watch
 
 
 @method
 class Optax(Method):
-    """Any Optax optimizer, with this library's stopping rule and counting.
+    """An Optax optimizer, with this library's stopping rule and counting.
+
+    It must work on the parameters as they are, from the gradient, the value and `value_fn`. `optax.lookahead`, which
+    needs parameters of its own type, and `optax.contrib.sophia`, which needs `obj_fn`, do not.
 
     Args:
         optimizer: A `GradientTransformation`. It sees the user's pytree. The queries of Optax's own line
@@ -100,7 +95,7 @@ class Optax(Method):
     def init(self, problem: Problem) -> tuple[_State, Report]:
         point = evaluate(problem.objective, problem.x0)
         inner = self.optimizer.init(_parameters(problem, point.x))
-        state = _State(point, point, inner, jnp.full_like(point.value, jnp.inf), jnp.int32(0), jnp.int32(0))
+        state = _State(point, inner, Watch.at(point, _LEAST_PATIENCE))
         return state, opening_report(point.x, point.value, point.finite)
 
     def phases(self, problem: Problem) -> tuple[Step, ...]:
@@ -118,33 +113,12 @@ class Optax(Method):
         searched = optax.tree_utils.tree_get(inner, "num_linesearch_steps", 0)
         # A line search keeps its last gradient, but a later link of a chain may have moved x again.
         point = evaluate(problem.objective, old.x + moved)
-        queries = 1 + searched
-
-        rounding = 100 * epsilon(moved) * jnp.abs(state.best.value)
-        lower = point.value < state.best.value - rounding
-        flatter = (norm(point.gradient) < norm(state.best.gradient)) & (point.value <= state.best.value + rounding)
-        secant = (point.gradient - old.gradient) @ unit(moved) / positive_or(norm(moved))
-        mu = jnp.minimum(state.mu, positive_or(secant, jnp.inf))
-        looks_done = norm(point.gradient) / mu <= 0.5 * aim(problem, point.x)
-        improved = point.finite & (lower | flatter)
-        best = select(improved | (looks_done & point.finite & jnp.isfinite(mu)), point, state.best)
-        steps = state.steps + 1
-        state = _State(point, best, inner, mu, steps, jnp.where(improved, steps, state.improved_at))
-        found: dict[str, Any] = {"unbounded": has_escaped(problem, best.x, best.value), "non_finite": ~point.finite}
-        phase = jnp.where(looks_done | _has_stalled(state), _CHECK, _UPDATE)
-        return state, report(best.x, best.value, queries=tally(queries), rounds=queries, phase=phase, **found)
+        watch, report = state.watch.after(problem, old, point, 1 + searched, 1 + searched, non_finite=~point.finite)
+        return _State(point, inner, watch), report
 
     def _check(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
-        stalled = _has_stalled(state)
-        best, verdict = check_at_best(problem, state.best, stalled, budget)
-        stuck = stalled | (norm(best.gradient) == 0)
-        return state._replace(mu=jnp.minimum(state.mu / 4, verdict.mu)), verdict.report(
-            best, stuck=stuck, phase=_UPDATE
-        )
-
-
-def _has_stalled(state: _State) -> Array:
-    return state.steps - state.improved_at > jnp.maximum(_LEAST_PATIENCE, state.steps // 4)
+        watch, report = state.watch.check(problem, budget)
+        return state._replace(watch=watch), report
 
 
 def _parameters(problem: Problem, flat: Array) -> Any:

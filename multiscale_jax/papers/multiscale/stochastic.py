@@ -6,26 +6,27 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ...core.control import select, when
-from ...core.counting import tally
+from ...core.counting import add, tally
 from ...core.inputs import check_choice, check_count
-from ...core.problem import Method, Problem, Report, Step, method, opening_report, report, settle
+from ...core.problem import MOST_ROUNDS, Method, Problem, Report, Step, method, opening_report, report, settle
 from ...evidence.distance import aim, gradient_noise
 from ...evidence.spectrum import survey
 from ...kernels import gd_step
-from ...kernels.numerics import epsilon, norm
+from ...kernels.numerics import epsilon, namespace, norm
 from ...reading.smooth import Point, evaluate, hessian_product
-from .bands import Bands, check_bands, check_schedule, contradicted_edge
+from .bands import Bands, Levels, check_schedule, contradicted_edge
+from .estimation import cheapest_levels
 from .recursions import bsls
-from .schemes import Scheme, as_count, given_levels
+from .schemes import Scheme, ShortSteps, as_count, given_levels
 
 _DESCEND, _CHECK = range(2)
 _SAMPLES_PER_UNKNOWN = 8
 # A minibatch of 8d samples moves each eigenvalue by less than this factor (Marchenko and Pastur).
 _SAMPLING_SLACK = 3.0
+_MOST_ESTIMATED = 3
 
 
 class _State(NamedTuple):
@@ -37,6 +38,7 @@ class _State(NamedTuple):
     mark: Array
     idle: Array
     mu: Array
+    estimated: Levels | None
 
 
 def _measure(problem: Problem, x: Array, key: Array, batch: int) -> tuple[Point, Array]:
@@ -58,7 +60,8 @@ class StochBSLS(Method):
     noise is too small to matter at the tolerance.
 
     Args:
-        bands: Intervals (μᵢ, Lᵢ) that hold the eigenvalues of the mean Hessian.
+        bands: Intervals (μᵢ, Lᵢ) that hold the eigenvalues of the mean Hessian. By default up to three are
+            estimated from one minibatch.
         batch_size: Samples for each gradient; by default 8d, and at least 64.
         steps: Run exactly these lengths (T₁, ..., Tₘ), and return the last iterate.
         constants: `"paper"` for Tᵢ = 8⌈κᵢ log κ⌉, or `"tuned"` for lengths set by the neighbouring band.
@@ -71,7 +74,7 @@ class StochBSLS(Method):
         [1.0, 1.0]
     """
 
-    bands: Bands
+    bands: Bands | None = None
     batch_size: int | None = None
     steps: tuple[int, ...] | None = None
     constants: str = "tuned"
@@ -80,7 +83,6 @@ class StochBSLS(Method):
     default_rounds = 1_000_000
 
     def __post_init__(self) -> None:
-        check_bands(self.bands)
         check_count("batch_size", self.batch_size, 2**24)
         check_choice("constants", self.constants, "tuned", "paper")
         settle(self, **check_schedule(self.bands, self.steps))
@@ -88,24 +90,44 @@ class StochBSLS(Method):
     def _batch(self, problem: Problem) -> int:
         return self.batch_size or max(64, _SAMPLES_PER_UNKNOWN * problem.x0.size)
 
-    def _lengths(self) -> Any:
-        mu, top, _ = given_levels(self.bands)
+    def _survey_batch(self, problem: Problem) -> int:
+        return max(64, _SAMPLES_PER_UNKNOWN * problem.x0.size, self._batch(problem))
+
+    def _levels(self, state: _State) -> Levels:
+        return state.estimated or given_levels(self.bands or ())
+
+    def _lengths(self, levels: Levels) -> Any:
+        xp, (mu, top, used) = namespace(levels.mu), levels
         if self.constants == "paper":
-            return self.steps or 8 * np.ceil(top / mu * np.log(top[-1] / mu[0]))
-        return self.steps or np.ceil((top / mu + 0.5) * (np.log(top / np.roll(mu, 1)) + 2))
+            lengths = 8 * xp.ceil(top / mu * xp.log(top[-1] / mu[0]))
+        else:
+            lengths = xp.ceil((top / mu + 0.5) * (xp.log(top / xp.roll(mu, 1)) + 2))
+        return self.steps or xp.where(used, xp.minimum(lengths, MOST_ROUNDS), 0)
 
     def init(self, problem: Problem) -> tuple[_State, Report]:
         key, now = jax.random.split(problem.key)
         point, noise = _measure(problem, problem.x0, now, self._batch(problem))
         count, one = jnp.int32(0), jnp.ones_like(noise)
-        state = _State(point, noise, point, key, count, one * jnp.inf, count, one * self.bands[0][0])
-        return state, opening_report(point.x, point.value, point.finite, tally(self._batch(problem)))
+        opening = opening_report(point.x, point.value, point.finite, tally(self._batch(problem)))
+        if self.bands:
+            return _State(point, noise, point, key, count, one * jnp.inf, count, one * self.bands[0][0], None), opening
+        key, draw, probe = jax.random.split(key, 3)
+        batch, budget = self._survey_batch(problem), problem.max_rounds - 1
+        product = hessian_product(_minibatch(problem, draw, batch), point.x)
+        spectrum = survey(product, jax.random.normal(probe, point.x.shape, point.x.dtype), budget)
+        levels, steps = cheapest_levels(spectrum, ShortSteps(), _MOST_ESTIMATED), spectrum.cg.steps
+        trouble = spectrum.trouble(budget)
+        trouble["non_finite"] |= ~point.finite
+        counts = {"queries": add(opening.queries, tally(steps, batch)), "rounds": 1 + steps}
+        state = _State(point, noise, point, key, count, one * jnp.inf, count, levels.mu[0], levels)
+        return state, report(point.x, point.value, stuck=trouble["flat"], **trouble, **counts)
 
     def phases(self, problem: Problem) -> tuple[Step, ...]:
         return (self._descend,) if self.steps else (self._descend, self._check)
 
     def _descend(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
-        levels, lengths, batch = given_levels(self.bands), self._lengths(), self._batch(problem)
+        levels, batch = self._levels(state), self._batch(problem)
+        lengths = self._lengths(levels)
         plan = Scheme().plan(levels, lengths)
         rounds = as_count(Scheme().inner_cost(lengths)[1]) + 1
         opening_clean = len(plan) > 1
@@ -122,7 +144,7 @@ class StochBSLS(Method):
             halved = norm(point.gradient) + noise < old.mark / 2
             mark, idle = select(halved, (norm(point.gradient) + noise, 0), (old.mark, old.idle + 1))
             best = select(point.finite & (point.value < old.best.value), point, old.best)
-            return _State(point, noise, best, key, old.steps + 1, mark, idle, old.mu)
+            return _State(point, noise, best, key, old.steps + 1, mark, idle, old.mu, old.estimated)
 
         fits = rounds <= budget
         state = when(fits, advance, state)
@@ -140,12 +162,12 @@ class StochBSLS(Method):
         return norm(state.point.gradient) + 3 * state.noise
 
     def _has_stalled(self, state: _State) -> Array:
-        return ~state.point.finite | (state.idle > Scheme().patience(given_levels(self.bands)))
+        return ~state.point.finite | (state.idle > Scheme().patience(self._levels(state)))
 
     def _check(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         """Test the bands on one large minibatch, then bound the distance by a fresh gradient over μ."""
-        levels, stalled = given_levels(self.bands), self._has_stalled(state)
-        batch = max(64, _SAMPLES_PER_UNKNOWN * problem.x0.size, self._batch(problem))
+        levels, stalled = self._levels(state), self._has_stalled(state)
+        batch = self._survey_batch(problem)
         grew = ~state.point.finite | (self._pull(state) > 1e3 * state.mark)
         shown = select(grew, state.best, state.point)
         # A minimizer of exactly zero has no relative tolerance, so it has to be hit.
@@ -176,7 +198,7 @@ class StochBSLS(Method):
             error=distance,
             scale=norm(shown.x),
             not_convex=spectrum.cg.curves_downward,
-            wrong_bands=(too_slow | too_fast) & (spectrum.mu > 0),
+            wrong_bands=(too_slow | too_fast) & (spectrum.mu > 0) & bool(self.bands),
             stuck=stalled | trouble["flat"],
             at_rounding=pull <= gradient_noise(shown.x, levels.lipschitz[-1]),
             noisy=~grew & (norm(fresh.gradient) <= 10 * noise * (batch / self._batch(problem)) ** 0.5),

@@ -63,12 +63,13 @@ def nemirovski(
 
 
 def shielded_nemirovski(
-    depth: int, dimension: int, *, constant: float = 0.05, key: Array | None = None
+    depth: int, dimension: int, *, constant: float | None = None, key: Array | None = None
 ) -> tuple[Callable[..., Array], tuple[Array, ...]]:
     """`(fn, args)` for the larger of Nemirovski's function and the wall that hides it from distant queries.
 
-    It is 4-Lipschitz, with a minimum on the unit ball of at most −1/√depth. `constant` is the paper's C,
-    whose value of 12 or more needs millions of dimensions.
+    It is 4-Lipschitz, with a minimum on the unit ball of at most −1/√depth. `constant` is the paper's C, which sets
+    the width of the cones. By default it is the largest, up to the paper's 12, that the dimension has room for.
+    The wall hides the directions from random queries once C passes about 1: for a depth of 16, from d = 50,000.
 
     Examples:
         >>> fn, args = msj.problems.shielded_nemirovski(16, 400)
@@ -77,7 +78,11 @@ def shielded_nemirovski(
     """
     check_count("depth", depth, dimension - 1)
     check_number("constant", constant)
-    cone = constant * math.sqrt(math.log(dimension) / dimension)
+    spread = math.sqrt(math.log(dimension) / dimension)
+    if constant is None:
+        check_count("depth", depth, dimension - 1, least=5)
+        constant = min(12, 0.99 * (0.5 - 1 / math.sqrt(depth)) / (4 * spread * math.sqrt(depth)))
+    cone = constant * spread
     needed = 4 * cone * math.sqrt(depth) + 1 / math.sqrt(depth)
     if needed > 0.5:
         raise ValueError(

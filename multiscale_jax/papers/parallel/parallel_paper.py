@@ -66,13 +66,11 @@ class PaperParallel(NamedTuple):
             )
             return center + shift, field(shift)
 
-        def step(centers: Array, index: Array) -> tuple[Array, Array, Any]:
+        def step(centers: Array, index: Array) -> tuple[Array, Array, Any, Array]:
             samples = sample_around(problem, centers, sigma, radius, batch, jax.random.fold_in(draw, index))
-            return *jax.vmap(answer)(centers, samples.noise, samples.gradients), (
-                samples.x,
-                samples.value,
-                samples.cuts,
-            )
+            points, slopes = jax.vmap(answer)(centers, samples.noise, samples.gradients)
+            cost = jnp.array([batch * len(centers), 1], jnp.int32)
+            return points, slopes, (samples.x, samples.value, samples.cuts), cost
 
         iterates, found, rounds = framework_step(
             Oracles(omega, step), inner[0], lipschitz * accuracy / 6, problem.x0, radius, self.candidates
