@@ -5,18 +5,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-from sklearn.linear_model import Lasso
+from sklearn.linear_model import Lasso, QuantileRegressor
+from sklearn.model_selection import GridSearchCV
 
 import multiscale_jax as msj
 from bench.contest import agree, faster
 from bench.problems import regression
-from bench.timing import warm
+from bench.timing import once, warm
+from multiscale_jax import estimators
 
 
 def sparse_regression(rows, size):
     rng = np.random.default_rng(0)
     design = rng.normal(size=(rows, size))
-    return design, design @ (rng.normal(size=size) * (np.arange(size) < max(size // 10, 2) % 100)) + rng.normal(
+    return design, design @ (rng.normal(size=size) * (np.arange(size) < np.clip(size // 10, 2, 50))) + rng.normal(
         size=rows
     )
 
@@ -87,6 +89,20 @@ def quantile(quick):
     solution, ours, cold = warm(lambda: msj.quantile_fit(design, y, 0.8), 2)
     x, theirs, _ = warm(lambda: QuantReg(y, design).fit(0.8).params, 2)
     yield faster(f"`quantile_fit`, {len(y):,} × 12", "statsmodels", ours, theirs, cold, agree(solution, pinball(x)))
+
+
+def search(quick):
+    """One call each, with our compiling included."""
+    design, y = regression(*((200, 4) if quick else (20_000, 20)))
+    grid = {"alpha": [0.001, 0.01, 0.1]}
+    (found, ours), (expected, theirs) = (
+        once(lambda model=model: GridSearchCV(model, grid, cv=5).fit(design, y))
+        for model in (estimators.QuantileRegressor(), QuantileRegressor(solver="highs-ipm"))
+    )
+    np.testing.assert_allclose(found.cv_results_["mean_test_score"], expected.cv_results_["mean_test_score"], atol=1e-4)
+    yield faster(
+        "five-fold search of three quantile fits, {:,} × {}".format(*design.shape), "scikit-learn", ours, theirs
+    )
 
 
 def squares(x, design, y):

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 import multiscale_jax as msj
 
@@ -85,3 +86,12 @@ def unit_benchmark(size, kind, dtype=np.float64):
     parts = np.eye(3)[kind], directions, offsets, 0.8 * target / np.linalg.norm(target)
     minimum = -offsets.mean() - (1 / count - offsets.var()) ** 0.5 if kind == 2 else 0.0
     return tuple(jnp.asarray(part, dtype) for part in parts), float(minimum)
+
+
+def sparse_classes(rows, columns, entries=30):
+    """Points with so many entries in each row, and the side of a random plane that each is on."""
+    rng = np.random.default_rng(0)
+    places = rng.integers(columns, size=rows * entries, dtype=np.int32), np.arange(rows + 1, dtype=np.int32) * entries
+    points = scipy.sparse.csr_array((rng.random(rows * entries), *places), (rows, columns))
+    points.sum_duplicates()
+    return points, np.sign(points @ rng.normal(size=columns))

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 
 import multiscale_jax as msj
+from bench.kinks import lasso, sparse_regression
+from bench.problems import regression, sparse_classes
 from bench.timing import warm
 
 
@@ -45,13 +47,53 @@ def unknowns(count):
     )
 
 
+def quantile(count):
+    jax.config.update("jax_enable_x64", True)
+    design, y = regression(count, 20)
+    return f"`quantile_fit`, {count:,} × 20", design.nbytes, lambda: msj.quantile_fit(design, y, 0.8)
+
+
+def margin(count):
+    jax.config.update("jax_enable_x64", True)
+    points, labels = sparse_classes(count, 2 * count)
+    name, size = f"`max_margin` to 1e-4, sparse, {count:,} × {2 * count:,}", points.data.nbytes + points.indices.nbytes
+    return name, size, lambda: msj.max_margin(points, labels, rtol=1e-4)
+
+
+def wide_lasso(count):
+    jax.config.update("jax_enable_x64", True)
+    data = jax.device_put(sparse_regression(count // 10, count))
+    name = f"lasso, {count // 10:,} × {count:,}"
+    return name, data[0].nbytes, lambda: msj.minimize_nonsmooth(lasso, jnp.zeros(count), data)
+
+
+def bounds(count):
+    jax.config.update("jax_enable_x64", True)
+    target, fn = jax.random.normal(jax.random.key(0), (count,)), lambda x, target: jnp.cosh(x - target).sum()
+    return (
+        f"`minimize` with bounds, d = {count:,}",
+        target.nbytes,
+        lambda: msj.minimize(fn, 0 * target, (target,), bounds=(0, 1)),
+    )
+
+
+SIZES = {
+    rows: (10**6, 10**7),
+    quantile: (300_000, 3_000_000),
+    margin: (30_000, 300_000),
+    unknowns: (10**6,),
+    bounds: (10**6,),
+    wide_lasso: (20_000,),
+}
+
 if __name__ == "__main__":
     if sys.argv[1:]:
-        name, size, solve = {"rows": rows, "unknowns": unknowns}[sys.argv[1]](int(sys.argv[2]))
+        name, size, solve = globals()[sys.argv[1]](int(sys.argv[2]))
         solution, seconds, _ = warm(solve, repeats=1)
         assert solution.success, solution
         print(f"| {name} | {seconds:.2f} | {int(solution.rounds)} | {size / 1e9:.3g} | {peak_gigabytes():.2f} |")
     else:
         print("| problem | seconds | rounds | data, GB | peak of the process, GB |\n|---|---|---|---|---|", flush=True)
-        for kind, count in [("rows", 10**6), ("rows", 10**7), ("unknowns", 10**6)]:
-            subprocess.run([sys.executable, "-m", "bench.scale", kind, str(count)], check=True)
+        for kind, counts in SIZES.items():
+            for count in counts:
+                subprocess.run([sys.executable, "-m", "bench.scale", kind.__name__, str(count)], check=True)

@@ -14,12 +14,14 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+from sklearn.linear_model import LogisticRegression
+from sklearn.svm import LinearSVC
 
 import multiscale_jax as msj
 from bench import kinks, peers
 from bench.contest import agree, faster, times
 from bench.first_calls import first_calls
-from bench.problems import l1_error, multiscale, regression, relative_error, separable
+from bench.problems import l1_error, multiscale, regression, relative_error, separable, sparse_classes
 from bench.timing import machine, warm
 from multiscale_jax.core.variables import flatten_start
 from multiscale_jax.cutting.oracle import TracedRound
@@ -57,6 +59,30 @@ def geometry(quick):
     for work, (solve, peer) in contests.items():
         (solution, ours, cold), (value, theirs, _) = warm(solve, 1), warm(peer, 1)
         yield faster(f"{work}, {size}", "CVXPY, Clarabel", ours, theirs, cold, agree(solution, value))
+
+
+def sparse(quick):
+    points, labels = sparse_classes(*((600, 1200) if quick else (30_000, 60_000)))
+    solution, ours, cold = warm(lambda: msj.max_margin(points, labels, rtol=1e-4), 3)
+    fitted, theirs, _ = warm(lambda: LinearSVC(loss="hinge", C=1e6, tol=1e-4, max_iter=10**5).fit(points, labels), 3)
+    scores = points @ fitted.coef_[0] / np.linalg.norm(fitted.coef_)
+    margin = (scores[labels > 0].min() - scores[labels < 0].max()) / 2
+    assert solution.success and margin * (1 - 1e-4) <= -solution.value and margin <= solution.gap - solution.value
+    work = "sparse maximum margin to 1e-4, {:,} × {:,}".format(*points.shape)
+    yield faster(work, "scikit-learn's `LinearSVC`", ours, theirs, cold)
+
+
+def logistic(quick):
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(2000, 10) if quick else (100_000, 50))
+    signs = np.sign(design @ rng.normal(size=design.shape[1]) / 3 + rng.logistic(size=len(design)))
+    placed, work = jax.device_put(design * signs[:, None]), "logistic regression, {:,} × {}".format(*design.shape)
+    fn = lambda x, signed: jnp.logaddexp(0, -signed @ x).sum() + x @ x / 2
+    solution, ours, cold = warm(lambda: msj.minimize(fn, np.zeros(design.shape[1]), (placed,)), 3)
+    peer = LogisticRegression(solver="newton-cholesky", fit_intercept=False, tol=1e-7)
+    x, theirs, _ = warm(lambda: peer.fit(design, signs).coef_[0], 3)
+    assert solution.success and relative_error(solution.x, x) <= 1e-5
+    yield faster(work, "scikit-learn, newton-cholesky", ours, theirs, cold, relative_error(x, solution.x) <= 1e-6)
 
 
 def softmax(quick):
@@ -123,9 +149,10 @@ def parallel(quick):
     yield faster(f"a round of {count:,} queries, d = 100", "one by one in a jitted loop", ours, theirs)
 
 
-WITH_KINKS = kinks.kinks, kinks.quantile, kinks.nonnegative, kinks.portfolio, kinks.many_programs
+WITH_KINKS = kinks.kinks, kinks.quantile, kinks.search, kinks.nonnegative, kinks.portfolio, kinks.many_programs
 PARTS = {
-    part.__name__: part for part in (chebyshev, geometry, softmax, smooth, batch, parallel, first_calls, *WITH_KINKS)
+    part.__name__: part
+    for part in (chebyshev, geometry, sparse, logistic, softmax, smooth, batch, parallel, first_calls, *WITH_KINKS)
 }
 
 

@@ -128,6 +128,16 @@ def test_the_mean_of_the_tail(transform):
     assert solution.weights @ (A @ solution.x - b) ** 2 == pytest.approx(float(solution.value), rel=1e-5)
 
 
+@pytest.mark.parametrize("count", [1, 100])
+def test_the_worst_rows_of_many_give_the_answer_for_all(count):
+    returns = np.random.default_rng(2).standard_t(4, size=(6000, 10))
+    limits = {"bounds": (0, None), "constraints": msj.LinearConstraint(np.ones(10), 1, 1)}
+    solution = msj.minimize_max(lambda v, row: -row @ v, START, returns, tail=count / 6000, **limits)
+    assert_solved(solution, least(cp.sum_largest(-returns @ x, count) / count, x >= 0, cp.sum(x) == 1))
+    assert solution.weights @ -returns @ solution.x == pytest.approx(float(solution.value), rel=1e-5)
+    assert solution.queries < 3000 * int(solution.rounds)
+
+
 def test_the_tail_within_a_radius():
     solution = msj.minimize_max(squared_error, START, (A, b), tail=0.2, radius=0.3)
     assert_solved(solution, least(cp.sum_largest((A @ x - b) ** 2, 20) / 20, cp.norm(x) <= 0.3))

@@ -67,7 +67,8 @@ class TestTheFramework:
                 <= 32 * oracles.omega(jnp.asarray(40 * self.distance / k**1.5)) * self.distance**2 / k**2
             )
             # The error is at most R²/2A, so this is the stated rate without the theorem's large constants.
-            assert iterates.total >= k**2 / oracles.omega(jnp.asarray(self.distance / k**1.5)) / 8
+            length = jnp.asarray(self.distance / k**1.5)
+            assert iterates.total >= k**2 / max(8 * oracles.omega(length), oracles.omega(8 * length))
 
 
 @pytest.mark.parametrize("method", [*map(msj.TaylorDescent, (1, 2, 3)), msj.ProximalPoint()], ids=repr)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
+from jax.experimental import sparse
 
 from ..kernels.numerics import PyTree
 from .control import is_traced
@@ -58,6 +59,8 @@ def _to_numpy(value: Any, name: str) -> np.ndarray:
 
 def as_array(value: Any, name: str) -> Array:
     """A dense JAX array from an array, list, frame or sparse matrix. Missing values become NaN."""
+    if isinstance(value, sparse.JAXSparse):
+        value = value.todense()  # type: ignore[attr-defined]
     if not isinstance(value, Array) and not is_traced(value) and type(value) not in (int, float):
         is_list = isinstance(value, list | tuple)
         value = _to_numpy(value, name)

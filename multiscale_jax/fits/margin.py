@@ -24,6 +24,7 @@ from .fitting import (
     split_options,
     where_it_runs,
 )
+from .hulls import as_wide_sparse, sparse_margin
 from .labels import encode_labels
 
 
@@ -86,7 +87,8 @@ def max_margin(X: Any, y: Any, **options: Any) -> Solution:
 
     `X @ w + b` is positive on the larger of the two labels in `y`, or the later if they are ordered
     categories. The gap is global, and `weights` marks the support vectors.
-    Classes that overlap end in `NOT_SEPARABLE`. Options are those of `chebyshev_fit`.
+    Classes that overlap end in `NOT_SEPARABLE`. Options are those of `chebyshev_fit`. Outside `jit`, a SciPy or BCOO
+    matrix of more than 1,000 columns stays sparse.
 
     Examples:
         >>> svm = msj.max_margin([[0, 0], [0, 1], [4, 0], [5, 1]], ["no", "no", "yes", "yes"])
@@ -94,6 +96,10 @@ def max_margin(X: Any, y: Any, **options: Any) -> Solution:
         >>> float(svm.value.round(2)), float(w[0].round(2))
         (-2.0, 1.0)
     """
+    if (wide := as_wide_sparse(X, options)) is not None and not is_traced(y):
+        rtol, atol, _, rest = split_options(options, np.zeros((1, 1), wide.dtype))
+        rest = {name: value for name, value in rest.items() if name not in ("method", "mesh")}
+        return sparse_margin(wide, np.asarray(_signs(y, wide.shape[0], wide.dtype)), rtol=rtol, atol=atol, **rest)
     (points,) = in_one_precision(as_matrix(X, "X"))
     signs = _signs(y, len(points), points.dtype)
     rtol, atol, _, rest = split_options(options, points)

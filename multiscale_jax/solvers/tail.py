@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.compiling import host_or_jit, query, quick_jit
+from ..core.compiling import host_or_jit, query, quick_jit, to_host
 from ..core.control import held_fixed, is_staging, is_traced
+from ..core.counting import tally
 from ..core.derivatives import with_envelope
 from ..core.inputs import check_number
 from ..core.problem import Problem, pose
@@ -22,11 +23,13 @@ from ..cutting.parallel_bundle import ParallelBundle
 from ..interior.derivatives import lagrangian
 from ..interior.limits import Limits, piecewise
 from ..interior.method import Certificate, SmoothedNewton
+from ..kernels.blocks import num_rows
 from ..kernels.numerics import PyTree, finite_or, namespace
 from ..kernels.projections import into_ball
 from ..reading.tracing import trace
 from .driver import on_device, solve
 from .interior import pose_interior, with_ball
+from .worst_rows import rows_needed, solve_on_worst_rows
 
 
 def check_tail(tail: Any) -> None:
@@ -74,7 +77,7 @@ def _weights(problem: Problem, known: tuple[Certificate, Array]) -> Array:
     return weights / jnp.where(weights.sum() > 0, weights.sum(), 1)
 
 
-def solve_piecewise(
+def _solve_whole(
     losses: Losses,
     given: tuple,
     start: Array,
@@ -84,8 +87,8 @@ def solve_piecewise(
     options: dict[str, Any],
     history: bool,
     progress: bool,
-) -> Solution:
-    """`given` is the user's loss, data and further arguments."""
+) -> tuple[Solution, Array]:
+    """Also its x as a flat vector."""
     bias = jax.device_put(np.zeros(losses.count, start.dtype))
     inner_start, inner_layout, radius = start, layout, None
     if tail is None:
@@ -114,7 +117,7 @@ def solve_piecewise(
         piecewise(traced), inner_start, inner_layout, limits, options, black_box=black_box, bundle=ParallelBundle()
     )
     solution, z, certificate = solve(SmoothedNewton(), problem, history, progress)
-    solution = replace(solution, weights=_weights(held_fixed(problem), (certificate, z)))
+    solution, x = replace(_counted(solution, losses), weights=_weights(held_fixed(problem), (certificate, z))), z
     if tail is not None:
         x = (
             z[:-1]
@@ -128,7 +131,48 @@ def solve_piecewise(
             x=layout.unravel(x),
             multipliers=multipliers and multipliers._replace(bounds=multipliers.bounds[:-1]),
         )
-    return with_envelope(on_device(solution), problem, (certificate, z), lagrangian)
+    return with_envelope(on_device(solution), problem, (certificate, z), lagrangian), x
+
+
+def solve_piecewise(
+    losses: Losses,
+    given: tuple,
+    start: Array,
+    layout: Layout,
+    limits: Limits | None,
+    tail: Any,
+    options: dict[str, Any],
+    history: bool,
+    progress: bool,
+) -> Solution:
+    """`given` is the user's loss, data and further arguments."""
+    whole = lambda: _solve_whole(losses, given, start, layout, limits, tail, options, history, progress)[0]
+    if history or losses.mesh or is_staging() or is_traced((losses, start, limits, tail, options)):
+        return whole()
+    in_tail = max(1.0, float(tail or 0) * losses.count)
+    if 4 * rows_needed(start.size, in_tail) > losses.count:
+        return whole()
+
+    def solve_some(data: PyTree, share: float, options: dict[str, Any]) -> tuple[Solution, Array]:
+        some = dataclasses.replace(losses, data=data, count=num_rows(data))
+        posed = (given[0], data, *given[2:]), start, layout, limits, tail and share
+        return to_host(_solve_whole(some, *posed, options, False, progress))
+
+    def assess(x: Array) -> tuple[Array, Array, Array]:
+        values = _values(losses, x)
+        return values, *_tail_of(values, values.dtype.type(1 / in_tail))
+
+    found = solve_on_worst_rows(losses, start.size, in_tail, options, solve_some, assess)
+    return whole() if found is None else on_device(found)
+
+
+def _counted(solution: Solution, losses: Losses) -> Solution:
+    """With queries counted in single losses. The path counts those of the whole objective, which stay below 2³²."""
+    each, history = losses.queries(1)[1], solution.history
+    if history is not None:
+        queries = jax.vmap(tally, (0, None))(jnp.asarray(history._queries[:, 1]), each)
+        history = dataclasses.replace(history, _queries=queries)
+    return replace(solution, _queries=tally(solution._queries[1], each), history=history)
 
 
 @host_or_jit
