@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -105,7 +106,10 @@ def test_contract(entry, method, dtype, compilations):
 
 
 def check_cuda_program(solve, *args):
-    text = jax.jit(solve).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
+    jax.clear_caches()  # they hold programs that were traced along the CPU's branches
+    with mock.patch("jax.default_backend", return_value="gpu"):
+        text = jax.jit(solve).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
+    jax.clear_caches()
     assert "callback" not in text
     assert "f64" not in text
     products = re.findall(r"stablehlo\.dot_general.*", text)
@@ -117,6 +121,9 @@ def check_cuda_program(solve, *args):
     [
         *CASES,
         ("minimize", msj.AcBSLS(BANDS, steps=(3, 4))),
+        ("minimize", msj.TaylorDescent(3)),
+        ("minimize", msj.ProximalPoint()),
+        ("minimize_nonsmooth", msj.SmoothedNewton()),
         ("minimize_max", msj.BallAcceleration("sgd", 1.0, "paper")),
         ("minimize_max", msj.BallAcceleration("katyusha", 1.0, "paper")),
         ("minimize_nonsmooth", msj.HighlyParallel(1.0, 64, "paper")),
@@ -157,6 +164,9 @@ def test_a_float32_solve_holds_no_float64_arrays_when_64_bit_types_are_on(entry)
         ("minimize_max", None),
         ("minimize_max", msj.SoftmaxAGD()),
         ("minimize_nonsmooth", None),
+        ("minimize", msj.BandSearch()),
+        ("minimize_max", msj.BallAcceleration("katyusha")),
+        ("minimize_nonsmooth", msj.HighlyParallel()),
     ],
 )
 def test_under_jit_and_vmap_on_a_pytree_one_nan_problem_leaves_the_others_alone(entry, method):

@@ -141,6 +141,8 @@ class Method:
     solves: ClassVar[tuple[str, ...]]
     default_rounds: ClassVar[int]
     least_rounds: ClassVar[int] = 1  # that a step needs
+    # Whether a CPU solves the members of a `vmap` one after another, which keeps each one's matrices in its cache.
+    batches_in_turn: ClassVar[bool] = False
 
     def for_host(self, problem: Problem) -> Problem | None:
         """The problem, if the method's algebra can run on NumPy arrays. Outside jit only its queries then compile."""

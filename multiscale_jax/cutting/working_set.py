@@ -103,6 +103,26 @@ def _pass_towards(losses: Losses, bundle: Bundle, added: int, most: Array) -> _P
     return loop(again, attempt, _Pass(bundle.trial, blank, xp.full_like(ceiling, 4), count, count > 0))
 
 
+def _extended(problem: Problem, bundle: Bundle, found: _Pass, added: int, most: Array) -> _Pass:
+    """Double the step for as long as the value falls. Down an exponential, Newton's step gains only a factor of e."""
+    xp = namespace(bundle.x)
+
+    def attempt(now: tuple[_Pass, Array]) -> tuple[_Pass, Array]:
+        old, point = now[0]._replace(passes=now[0].passes + 1), 2 * now[0].point - bundle.x
+        point = (
+            into_ball(point, problem.x0, problem.radius)
+            if problem.constrained and problem.radius is not None
+            else point
+        )
+        scan = problem.objective.scan(point, count=added)
+        is_lower = scan.value < old.scan.value
+        return select(is_lower, old._replace(point=point, scan=scan), old), is_lower & (scan.value > 0)
+
+    kept = found.scan.value / bundle.value
+    is_steep = bundle.collapsed & (found.share == 1) & (bundle.value > 0) & (kept > 1 / 8) & (kept < 2 / 3)
+    return loop(lambda now: now[1] & (now[0].passes < most), attempt, (found, xp.asarray(is_steep)))[0]
+
+
 def _surrounding(problem: Problem, state: _State, plan: Plan, tests_convexity: Array) -> tuple[Array, Array]:
     """Points about the centre, and the weightiest rows to take there.
 
@@ -189,7 +209,8 @@ class WorkingSet(Method):
         heaviest, bundle = min(kept, 2 * bundle.x.size + 6), bundle._replace(kept=renewed)
         hessian, downward, products = _lagrangian_curvature(losses, bundle, heaviest)
         plan = replan(problem, bundle, fresh, hessian, _MASTER_ACCURACY)
-        found = _pass_towards(losses, plan.bundle, added, xp.minimum(budget - 1, _MOST_RETREATS))
+        most = xp.minimum(budget - 1, _MOST_RETREATS)
+        found = _extended(problem, plan.bundle, _pass_towards(losses, plan.bundle, added, most), added, most)
         bundle = plan.bundle._replace(
             predicted=found.share * plan.bundle.predicted, reach=found.share**0.5 * plan.bundle.reach
         )

@@ -11,12 +11,12 @@ from jax import Array
 
 from ..core.control import loop
 from ..core.problem import Problem
-from ..kernels.numerics import epsilon, namespace, norm, unit
+from ..kernels.numerics import epsilon, finite_or, namespace, norm, unit
 from ..reading.smooth import Point, evaluate_many
 from .claims import ZERO_MARGIN
 
-PAIRS, _JITTERS = 2, 3
-PROBES = 2 * PAIRS + 2 + _JITTERS
+PAIRS = 2
+PROBES = 4 * PAIRS + 2
 # The distance claimed is this many times the longest Newton step.
 ROOM = 4
 
@@ -34,21 +34,23 @@ def confirm_distance(
 
     From each probe at that distance the Newton step must lead back. They lie along `random` directions, along the
     step, and along the `unsettled` unknowns, whose curvature is moving. A few more lie next to x, where only the
-    rounding differs, and each gives its own estimate of the step.
+    rounding differs, and each opposite pair gives its own estimate of the step. In their sum the error of the
+    solve cancels, and independent roundings grow by √2.
     """
     xp, eps, step = namespace(point.x), epsilon(point.x), -solve(point.gradient)
     headings = unit(xp.concatenate([random, -random, step[None], (unsettled * xp.sign(step))[None]]))
-    shake = problem.normal((_JITTERS, step.size), 1) * xp.sqrt(eps * xp.abs(point.x))
+    shake = problem.normal((PAIRS, step.size), 1) * xp.sqrt(eps * xp.abs(point.x))
 
     def probe(now: tuple) -> tuple:
         length = now[2]
         jitters = shake * xp.sqrt(xp.minimum(length / step.size, xp.abs(point.x) * eps**0.25))
-        probes = evaluate_many(problem.objective, point.x + xp.concatenate([length * headings, jitters]))
+        probes = evaluate_many(problem.objective, point.x + xp.concatenate([length * headings, jitters, -jitters]))
         back, count = solve(probes.gradient), len(headings)
         rising = (probes.gradient[:count] * headings).sum(axis=1) > 0
         leads_back = ((back[:count] * headings).sum(axis=1) >= length / 2) | (np.arange(count) == count - 1)
         passed = (rising & leads_back) | ~probes.finite[:count] | (norm(headings) == 0)
-        longest = xp.maximum(norm(step), xp.where(probes.finite[count:], norm(back[count:] - jitters), 0).max())
+        estimates = finite_or(norm(back[count:-PAIRS] + back[-PAIRS:]) / 2**0.5)
+        longest = xp.maximum(norm(step), estimates.max())
         shown = (passed.all() | (length == 0)) & (ROOM * longest <= length)
         # The second length suits curvature that is confined to less than the tolerance.
         shorter = xp.minimum(ZERO_MARGIN * (longest + eps * norm(point.x)), length / 2)

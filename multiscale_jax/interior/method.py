@@ -107,6 +107,7 @@ class SmoothedNewton(Method):
     solves = ("minimize_nonsmooth", "minimize_max")
     default_rounds = 3000
     least_rounds = 2
+    batches_in_turn = True
 
     def for_host(self, problem: Problem) -> Problem | None:
         posed, limits = problem.objective, problem.objective.model.limits

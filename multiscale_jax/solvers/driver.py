@@ -117,7 +117,9 @@ class _Programs:
             quick_jit(lambda *args: steps.finish(*args)),
         )
         self.advance = quick_jit(lambda *args: steps.advance(*args), static_argnums=0)
-        self.whole = quick_jit(lambda problem: steps.whole(problem))
+        whole = lambda problem: steps.whole(problem)
+        in_turn = steps.method.batches_in_turn and jax.default_backend() == "cpu"
+        self.whole = quick_jit(jax.custom_batching.sequential_vmap(whole) if in_turn else whole)
 
 
 @functools.lru_cache(maxsize=KEPT_SOLVERS)
