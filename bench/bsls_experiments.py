@@ -2,11 +2,14 @@
 
     python -m bench.bsls_experiments
 
-prints the finite-precision table. `notebooks/multiscale.py` draws the figures.
+prints the finite-precision table, and draws Figures 1, 3 and 4 into out/multiscale_figures.png.
 """
+
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 
 import multiscale_jax as msj
@@ -151,6 +154,22 @@ def largest_power(distances, accuracy):
     return max(power for power, distance in distances.items() if distance <= accuracy)
 
 
+def draw_figures():
+    figure, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
+    panels = (
+        ("Figure 1", figure_1(), "queries"),
+        ("Figure 3", figure_3(), "steps"),
+        ("Figure 4", figure_4(), "outer steps"),
+    )
+    for ax, (title, curves, unit) in zip(axes, panels, strict=True):
+        for name, curve in curves.items():
+            ax.semilogy(*curve, label=name)
+        ax.set(title=title, xlabel=unit, ylabel="relative error")
+        ax.legend()
+    Path("out").mkdir(exist_ok=True)
+    figure.savefig("out/multiscale_figures.png")
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print("| precision | method | largest κ, to 1e-2 | to 1e-4 |\n|---|---|---|---|")
@@ -158,3 +177,4 @@ if __name__ == "__main__":
         for name, distances in finite_precision(dtype).items():
             rough, fine = (largest_power(distances, accuracy) for accuracy in (1e-2, 1e-4))
             print(f"| {dtype.__name__} | {name} | 1e{rough} | 1e{fine} |")
+    draw_figures()

@@ -13,29 +13,26 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 
 import multiscale_jax as msj
-from bench.problems import three_kinds, unit_benchmark
-from multiscale_jax import plots
 
 jax.config.update("jax_enable_x64", True)
 size, accuracy = (20, 3e-3) if os.environ.get("SMALL") else (100, 1e-3)
-args, _ = unit_benchmark(size, kind=0)
+target = jax.random.normal(jax.random.key(0), (size,))
+target *= 0.8 / jnp.linalg.norm(target)
+distance = lambda x: jnp.abs(x - target).sum() / size**0.5  # 1-Lipschitz, with its minimizer inside the unit ball
 
 # %%
 methods = msj.Subgradient(), msj.RandomizedSmoothing(), msj.HighlyParallel(), msj.ParallelBundle()
-options = {"radius": 1.0, "atol": accuracy, "history": True}
-solutions = {
-    type(method).__name__: msj.minimize_nonsmooth(three_kinds, jnp.zeros(size), args, method=method, **options)
-    for method in methods
-}
-print(*(f"{name}: {solution}" for name, solution in solutions.items()), sep="\n")
+named = {type(method).__name__: method for method in methods}
+table = msj.compare(msj.minimize_nonsmooth, distance, jnp.zeros(size), methods=named, radius=1.0, atol=accuracy)
+print(table)
 
 # %% [markdown]
 # By rounds the order is the reverse of the list. By queries the subgradient method is a real rival,
 # since it makes one a round where the others make 256.
 
 # %%
-figure, axes = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-for ax, by in zip(axes, ("rounds", "queries"), strict=True):
-    plots.convergence(solutions, by=by, ax=ax).set_ylim(accuracy / 10, 3)
+figure, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
+for ax, by in zip(axes, ("rounds", "queries", "seconds"), strict=True):
+    table.plot(by, ax=ax).set_ylim(accuracy / 10, 3)
 Path("out").mkdir(exist_ok=True)
 figure.savefig("out/depth_and_work.png")

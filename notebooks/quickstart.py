@@ -14,7 +14,6 @@ import numpy as np
 from sklearn.datasets import load_breast_cancer, load_diabetes
 
 import multiscale_jax as msj
-from bench.bsls_experiments import figure_1
 
 jax.config.update("jax_enable_x64", True)
 
@@ -28,7 +27,7 @@ def show(title, solve):
 # %% [markdown]
 # ## Smooth
 # Logistic regression on raw columns, whose sizes run from 0.001 to 4,000. Success here bounds the
-# distance to the minimizer, so there is no gap.
+# distance to the minimizer.
 
 # %%
 features, labels = load_breast_cancer(return_X_y=True)
@@ -53,10 +52,19 @@ show("Least absolute deviations", lambda: msj.minimize_nonsmooth(mean_error, jnp
 # A quadratic with eigenvalues in [0.0001, 0.0002] and [1, 10].
 
 # %%
+bands = (1e-4, 2e-4), (1.0, 10.0)
+curvatures = np.concatenate([np.linspace(*band, 50) for band in bands])
+methods = {
+    "GD": msj.GD(bands, steps=3000),
+    "AGD": msj.AGD(bands, steps=3000),
+    "BSLS": msj.BSLS(bands, steps=(26, 110)),
+    "AcBSLS": msj.AcBSLS(bands, steps=(36, 40)),
+}
+table = msj.compare(msj.minimize, lambda x: curvatures @ x**2 / 2, jnp.ones(100), methods=methods, repeats=0)
+print(table)
 figure, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
-for name, (queries, errors) in figure_1().items():
-    ax.semilogy(queries, errors, "--" if "line search" in name else "-", label=name)
-ax.set(xlabel="gradient queries", ylabel="(f − f*) / (f₀ − f*)", title="Curvature in [0.0001, 0.0002] and [1, 10]")
+table.plot(minimum=0, ax=ax)
+ax.set(xscale="linear", xlabel="gradient queries", title="Curvature in [0.0001, 0.0002] and [1, 10]")
 ax.legend()
 Path("out").mkdir(exist_ok=True)
 figure.savefig("out/figure_1.png")

@@ -12,13 +12,12 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 
 import multiscale_jax as msj
-from bench.timing import warm
 
 sizes = [3000, 100_000] if os.environ.get("SMALL") else [10_000, 100_000, 1_000_000, 4_000_000]
 device = jax.devices()[0].device_kind
 
 # %% [markdown]
-# The data is made on the device. Each shape compiles once, and that first call is timed apart.
+# The data is made on the device. The first call, which includes any compiling, is timed apart.
 
 # %%
 timings = []
@@ -26,14 +25,15 @@ for rows in sizes:
     first, second = jax.random.split(jax.random.key(rows))
     design = jax.random.normal(first, (rows, 32))
     y = design @ jnp.ones(32) + jax.random.normal(second, (rows,))
-    solution, seconds, cold = warm(lambda design=design, y=y: msj.chebyshev_fit(design, y), repeats=3)
+    table = msj.compare(msj.chebyshev_fit, design, y, methods={"default": None}, repeats=3)
+    solution, seconds, cold = table.solutions["default"], table.seconds["default"], table.first_call["default"]
     assert solution.success, solution
     timings.append((seconds, cold))
     print(f"{rows:>9,} rows: {seconds:.3f} s, {int(solution.queries) / rows:.1f} passes; first call {cold:.1f} s")
 
 # %%
 figure, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
-ax.loglog(sizes, timings, "o-", label=["compiled", "first call"])
+ax.loglog(sizes, timings, "o-", label=["later calls", "first call"])
 ax.set(xlabel="rows", ylabel="seconds", title=f"Chebyshev fit, 32 columns, on {device}")
 ax.legend()
 Path("out").mkdir(exist_ok=True)

@@ -35,8 +35,26 @@ def test_every_public_name_has_an_example_that_runs(name):
     assert result.attempted and not result.failed
 
 
+def code_in(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def test_the_page_for_users_of_cvxpy_and_scipy_runs():
+    # Each of its examples asserts that the two answers agree.
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        exec("\n".join(code_in("docs/switching.md")), {})
+
+
+SEARCH = """
+from multiscale_jax.estimators import QuantileRegressor
+from sklearn.model_selection import GridSearchCV
+search = GridSearchCV(QuantileRegressor(), {"alpha": [0.01, 10.0]}).fit(A, b)
+assert search.best_params_ == {"alpha": 0.01}
+"""
+
+
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installed_outside_the_checkout_it_runs_the_readmes_example(source, tmp_path):
+def test_installed_outside_the_checkout_it_runs_the_readme_a_search_and_a_notebook(source, tmp_path):
     copy, site, pip = tmp_path / "copy", tmp_path / "site", [sys.executable, "-m", "pip", "--quiet"]
     shutil.copytree(ROOT, copy, symlinks=True, ignore=shutil.ignore_patterns(".*", "build", "out", "*.egg-info"))
     if source == "wheel":
@@ -48,10 +66,11 @@ def test_installed_outside_the_checkout_it_runs_the_readmes_example(source, tmp_
         requirement = f"git+{copy.as_uri()}"
     run([*pip, "install", "--no-deps", "--target", site, requirement])
     assert (site / "multiscale_jax/py.typed").exists() and not (site / "kernels").exists()
-    example = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
-    script = f"{example}\nprint(msj.kernels.__file__)"
-    printed = run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}).stdout
-    assert "SUCCESS" in printed and str(site) in printed
+    notebook = (ROOT / "notebooks/portfolio.py").read_text()
+    script = "\n".join([code_in("README.md")[0], SEARCH, notebook, "print(msj.kernels.__file__)"])
+    environment = os.environ | {"SMALL": "1", "PYTHONPATH": str(site)}
+    printed = run([sys.executable, "-c", script], cwd=tmp_path, env=environment).stdout
+    assert printed.startswith("Solution(SUCCESS") and "INFEASIBLE" in printed and str(site) in printed
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.py")), ids=lambda path: path.stem)

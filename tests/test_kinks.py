@@ -73,6 +73,12 @@ def test_kinks_that_mislead_give_no_false_bound(penalty):
     assert_solved(msj.minimize_nonsmooth(lambda v: squares(v) + penalty(v), START), least(SQUARES + 40 * cp.norm1(x)))
 
 
+def test_total_variation_on_a_long_signal():
+    signal, fit = np.repeat(b[:8], 25) + np.random.default_rng(3).normal(size=200), cp.Variable(200)
+    solution = msj.minimize_nonsmooth(lambda v: jnp.sum((v - signal) ** 2) + 3 * l1(jnp.diff(v)), signal)
+    assert_solved(solution, least(cp.sum_squares(fit - signal) + 3 * cp.tv(fit)))
+
+
 def test_a_lasso_path_under_vmap_with_its_derivative(dtype):
     target, prices = np.array([3, -0.5, 1.5], dtype), np.array([0.25, 1, 2], dtype)
 

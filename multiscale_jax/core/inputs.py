@@ -5,6 +5,7 @@ import numbers
 import warnings
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -105,8 +106,10 @@ def as_rows(data: PyTree, name: str = "data") -> PyTree:
     """A pytree of arrays that share a leading axis which is not empty."""
     data = as_leaves(data, name)
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(data)]
-    if any(not shape for shape in shapes) or len({shape[0] for shape in shapes}) > 1:
-        raise ValueError(f"{name} must hold arrays with the same number of rows, but has shapes {shapes}.")
+    try:
+        chex.assert_tree_shape_prefix(data, (shapes[0][:1] or (0,)) if shapes else ())
+    except AssertionError:
+        raise ValueError(f"{name} must hold arrays with the same number of rows, but has shapes {shapes}.") from None
     if not shapes or shapes[0][0] == 0:
         raise ValueError(f"{name} is empty: it has 0 rows (shapes {shapes}).")
     return data

@@ -52,7 +52,11 @@ def _improved(full: Pinball, x: Any, excess: Any, basis: Any, size: int) -> tupl
         there = full.design @ trial + full.offsets
         if not (lower := full.value(trial, there)) < value:
             break
+        # A gain this small moves the fit by a small part of the band's width.
+        is_settled = value - lower < width * size / len(excess) / 1000
         x, excess, value = trial, there, lower
+        if is_settled:
+            break
     return x, excess
 
 

@@ -60,7 +60,8 @@ def factor(
     xp, eps, size = namespace(matrix), epsilon(matrix), len(matrix)
     diagonal, least = xp.diag(matrix), 2 * size**0.5 * eps
     scale = live / xp.sqrt(positive_or(diagonal, positive_or(diagonal.max())))
-    scaled, ones = scale[:, None] * matrix * scale, xp.where(live & (diagonal == 0), 0, xp.ones_like(scale))
+    scaled, ones = matrix * scale, xp.where(live & (diagonal == 0), 0, xp.ones_like(scale))
+    scaled *= scale[:, None]
     with_ridge = lambda ridge: cholesky(set_at(scaled, np.diag_indices(size), ones + ridge))
     lower = with_ridge(least)
     if xp is np and is_well_conditioned(size**0.5 * lower_solve(lower, generic_direction(scale))[:, None]):

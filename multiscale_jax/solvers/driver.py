@@ -7,6 +7,7 @@ on the host and compile only their queries, and the others run compiled, in slic
 import dataclasses
 import functools
 import time
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -102,6 +103,10 @@ class _Steps(NamedTuple):
 
         return self.finish(problem, lax.while_loop(_is_running, sweep, self.start(problem)))
 
+    def batchable(self) -> Callable[[Problem], tuple[Solution, Array, PyTree]]:
+        in_turn = self.method.batches_in_turn and jax.default_backend() == "cpu"
+        return jax.custom_batching.sequential_vmap(self.whole) if in_turn else self.whole
+
 
 def _steps(method: Method, history: bool, progress: bool) -> _Steps:
     return _Steps(method, history, ProgressBar(type(method).__name__) if progress else None)
@@ -117,9 +122,7 @@ class _Programs:
             quick_jit(lambda *args: steps.finish(*args)),
         )
         self.advance = quick_jit(lambda *args: steps.advance(*args), static_argnums=0)
-        whole = lambda problem: steps.whole(problem)
-        in_turn = steps.method.batches_in_turn and jax.default_backend() == "cpu"
-        self.whole = quick_jit(jax.custom_batching.sequential_vmap(whole) if in_turn else whole)
+        self.whole = quick_jit(lambda problem: steps.batchable()(problem))
 
 
 @functools.lru_cache(maxsize=KEPT_SOLVERS)
