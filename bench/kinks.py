@@ -130,7 +130,7 @@ def portfolio(quick):
     solution, ours, cold = warm(solve, 1)
     level = cp.Variable()
     cvar = lambda w: level + cp.mean(cp.pos(-returns @ w - level)) / 0.05
-    w, theirs, _ = warm(lambda: by_cvxpy(size, cvar, lambda w: [w >= 0, cp.sum(w) == 1]), 1)
+    w, theirs = once(lambda: by_cvxpy(size, cvar, lambda w: [w >= 0, cp.sum(w) == 1]))
     w = np.maximum(w, 0) / np.maximum(w, 0).sum()
     value = np.sort(-returns @ w)[-count // 20 :].mean()
     yield faster(
@@ -186,8 +186,9 @@ def many_programs(quick):
             for p, q, g, h in zip(*data, strict=True)
         ]
     )
-    xs, theirs, _ = warm(in_turn, 1)
+    xs, theirs = once(in_turn)
     values = jax.vmap(quadratic)
+    ours = once(lambda: solve(*placed))[1]
     yield faster(
         work, "CVXPY in a loop", ours, theirs, cold, np.allclose(values(xs, *placed[:2]), solutions.value, rtol=1e-6)
     )

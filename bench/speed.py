@@ -22,7 +22,7 @@ from bench import kinks, peers
 from bench.contest import agree, faster, times
 from bench.first_calls import first_calls
 from bench.problems import l1_error, multiscale, regression, relative_error, separable, sparse_classes
-from bench.timing import machine, warm
+from bench.timing import machine, once, warm
 from multiscale_jax.core.variables import flatten_start
 from multiscale_jax.cutting.oracle import TracedRound
 from multiscale_jax.kernels.numerics import full_precision
@@ -37,8 +37,9 @@ def chebyshev(quick):
         work, data = f"Chebyshev fit, {shape[0]:,} × {shape[1]}", jax.device_put((design, y))
         solution, ours, cold = warm(lambda data=data: msj.chebyshev_fit(*data))
         if index == 0:
-            value, theirs, _ = warm(lambda design=design, y=y: peers.cvxpy_chebyshev(design, y, "HIGHS"), repeats=1)
-            yield faster(work, "CVXPY, HiGHS", ours, theirs, cold, agree(solution, value))
+            value, theirs = once(lambda design=design, y=y: peers.cvxpy_chebyshev(design, y, "HIGHS"))
+            single = once(lambda data=data: msj.chebyshev_fit(*data))[1]
+            yield faster(work, "CVXPY, HiGHS", single, theirs, cold, agree(solution, value))
         value, theirs, _ = warm(lambda design=design, y=y: peers.row_generation(design, y))
         yield faster(work, "HiGHS, row generation", ours, theirs, cold, agree(solution, value))
     count = 11 if quick else 101
@@ -57,7 +58,7 @@ def geometry(quick):
         "maximum margin": (lambda: msj.max_margin(placed, labels), lambda: peers.cvxpy_margin(points, labels)),
     }
     for work, (solve, peer) in contests.items():
-        (solution, ours, cold), (value, theirs, _) = warm(solve, 1), warm(peer, 1)
+        (solution, ours, cold), (value, theirs) = warm(solve, 1), once(peer)
         yield faster(f"{work}, {size}", "CVXPY, Clarabel", ours, theirs, cold, agree(solution, value))
 
 

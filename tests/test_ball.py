@@ -152,8 +152,11 @@ def test_the_papers_constants_run_end_to_end_when_they_can(oracle):
         atol=0.25,
     )
     assert solution.status in (msj.Status.SUCCESS, msj.Status.SCHEDULE_ENDED)
-    assert solution.value - solution.gap <= references.chebyshev(design, y) >= solution.value - 0.25
+    minimum = references.chebyshev(design, y)
+    assert solution.value - solution.gap <= minimum >= solution.value - 0.25
     assert solution.value < np.abs(y).max() - 0.05
+    # At this ε the start itself may do, so it must also cover most of the way from there.
+    assert solution.value - minimum < (np.abs(y).max() - minimum) / 2
 
 
 @pytest.mark.parametrize("oracle", ["sgd", "katyusha"])

@@ -13,7 +13,7 @@ from jax import Array
 from ..core.control import loop
 from ..core.linear import whitener
 from ..core.problem import Problem, default_rtol
-from ..kernels.numerics import epsilon, namespace, norm, tiny
+from ..kernels.numerics import epsilon, namespace, norm, positive_or, tiny
 from .claims import ZERO_MARGIN
 from .planes import Bound, Planes, Witness
 
@@ -51,12 +51,15 @@ def enclose(planes: Planes, errors: Array, weights: Array, tolerance: Array) -> 
     slacks = xp.where(valid, errors / tolerance + 0.25, 1)
 
     columns = (abs(slopes) / slacks[:, None]).max(axis=0) * xp.where(valid, slacks, np.inf).min()
+    # Nearly dependent columns and very unequal weights are undone in turn. Together they may be past resolving.
+    first = whitener(slopes / positive_or(norm(slopes / positive_or(columns)))[:, None] * valid[:, None])
+    evened = slopes @ first.T
 
     def centre(now: tuple) -> tuple:
         slacks, pulls, _, count = now
         roots = xp.sqrt(pulls / slacks)
-        basis = whitener(slopes * roots[:, None])
-        turned, full = (slopes * roots[:, None]) @ basis.T, shares / slacks
+        second = whitener(evened * roots[:, None])
+        basis, turned, full = second @ first, (evened * roots[:, None]) @ second.T, shares / slacks
         for _ in range(2):  # the second pass removes the first one's rounding
             full = full - roots * (turned @ (basis @ (full @ slopes)))
         closing = xp.where(valid, (full - shares / slacks) / roots**2, 0)

@@ -102,7 +102,7 @@ def _held_by_bounds(system: System, slope: Array) -> Array:
     """How far a plane of this slope falls, along each unknown, before a bound stops it."""
     xp, limits, x = system.xp, system.model.limits, system.now.x
     below, above = (
-        np.inf if limits.lower is None else x - limits.lower,
+        xp.full_like(x, np.inf) if limits.lower is None else x - limits.lower,
         np.inf if limits.upper is None else limits.upper - x,
     )
     return xp.where(slope == 0, 0, abs(slope) * xp.where(slope > 0, below, above))

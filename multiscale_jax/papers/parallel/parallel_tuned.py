@@ -26,16 +26,15 @@ class _State(NamedTuple):
     key: Array
 
 
-def _field(samples: Samples, shift: Array) -> Array:
-    """Algorithm 1's field at `shift` standard deviations from the centre, with its weights normalized.
-
-    That removes most of its variance, so it holds to about one standard deviation with no cut-off.
-    """
-    return jax.nn.softmax(samples.noise @ shift) @ samples.gradients
-
-
 class TunedParallel(NamedTuple):
     batch_size: int
+
+    def field(self, samples: Samples, shift: Array) -> Array:
+        """Algorithm 1's field at `shift` standard deviations from the centre, with its weights normalized.
+
+        That removes most of its variance, so it holds to about one standard deviation with no cut-off.
+        """
+        return jax.nn.softmax(samples.noise @ shift) @ samples.gradients
 
     def begin(self, problem: Problem, context: Context, key: Array) -> _State:
         sigma = context.radius / (2 * context.x.size**0.5)
@@ -51,7 +50,7 @@ class TunedParallel(NamedTuple):
         def accelerate(now: tuple[Iterates, Array, Array]) -> tuple[Iterates, Array, Array]:
             iterates, lam, count = now
             y = iterates.query_point(lam)
-            slope = lambda x: _field(samples, (x - center) / sigma) + lam * (x - y)
+            slope = lambda x: self.field(samples, (x - center) / sigma) + lam * (x - y)
             descend = lambda _, x: project_two_balls(
                 x - slope(x) / (curvature + lam), center, sigma, problem.x0, context.radius
             )

@@ -1,0 +1,119 @@
+"""Each paper's tuned method with and without the paper's idea, and the rates of Appendix C's methods.
+
+python -m bench.ablations [big_steps ball field taylor]
+"""
+
+import sys
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import multiscale_jax as msj
+from bench import tables
+from bench.problems import absolute_residual, eigenvalues, regression, three_kinds, unit_benchmark
+from bench.smooth_scaling import diagonal
+from multiscale_jax.core.problem import method
+from multiscale_jax.kernels import project_two_balls
+from multiscale_jax.kernels.numerics import full_precision
+from multiscale_jax.papers.acceleration.framework import framework_step
+from multiscale_jax.papers.acceleration.monteiro_svaiter import Iterates
+from multiscale_jax.papers.acceleration.proximal_oracles import proximal_point, taylor_descent
+from multiscale_jax.papers.ball import ball_tuned
+from multiscale_jax.papers.parallel.parallel_tuned import TunedParallel
+
+
+def big_steps():
+    """Told of one band that spans both, the recursion has a single level."""
+    conditions, answer = (1e2, 1e4, 1e6), np.random.default_rng(0).normal(size=100)
+    tables.header("`AcBSLS`, queries", *(f"κ = {condition:.0e}" for condition in conditions))
+
+    def queries(condition, told):
+        bands = (10 / condition, 20 / condition), (1.0, 10.0)
+        args = eigenvalues(bands, 100), answer
+        found = msj.minimize(diagonal, 0 * answer, args, method=msj.AcBSLS(told(bands)))
+        return int(found.queries) if found.success else None
+
+    tables.row("a level for each band", [queries(condition, lambda bands: bands) for condition in conditions])
+    tables.row("one level", [queries(condition, lambda bands: [(bands[0][0], 10.0)]) for condition in conditions])
+
+
+@method
+class WithoutOracle(msj.BallAcceleration):
+    """One step along the pass's own gradient stands in for the sampled steps in the ball."""
+
+    def iterate(self, problem, inner, context):
+        def one_step(ball, key, gradient, *, smoothness, **_):
+            moved = ball.center - gradient / (2 * smoothness)
+            return project_two_balls(moved, ball.center, ball.ball_radius, problem.x0, context.radius)
+
+        with mock.patch.object(ball_tuned, "katyusha", one_step):
+            return super().iterate(problem, inner, context)
+
+
+def ball():
+    sizes = (1000, 10_000, 100_000)
+    tables.header("`BallAcceleration`, iterations to ε = 0.001, d = 30", *(f"N = {size:,}" for size in sizes))
+
+    def iterations(chosen, size):
+        data, options = regression(size, 30, unit_rows=True), {"radius": 1.0, "atol": 1e-3, "rtol": 0.0}
+        most = 1000 * ball_tuned.ROUNDS
+        found = msj.minimize_max(absolute_residual, jnp.zeros(30), data, method=chosen, max_rounds=most, **options)
+        return int(found.rounds) // ball_tuned.ROUNDS if found.success else None
+
+    for name, kind in {"sampled steps in the ball": msj.BallAcceleration, "one gradient step": WithoutOracle}.items():
+        tables.row(name, [iterations(kind("katyusha"), size) for size in sizes])
+
+
+class MeanGradient(TunedParallel):
+    def field(self, samples, shift):
+        return samples.gradients.mean(axis=0)
+
+
+@method
+class WithoutField(msj.HighlyParallel):
+    @property
+    def _variant(self):
+        return MeanGradient(self.batch_size)
+
+
+def field():
+    settings = (10, 256), (100, 256), (100, 4096)
+    tables.header(
+        "`HighlyParallel`, rounds to ε = 0.001: ℓ₁ / ℓ∞ / Nemirovski", *(f"d = {d}, {n:,} samples" for d, n in settings)
+    )
+
+    def rounds(chosen, size, kind):
+        options = {"radius": 1.0, "atol": 1e-3, "rtol": 0.0, "max_rounds": 1000}
+        found = msj.minimize_nonsmooth(
+            three_kinds, jnp.zeros(size), unit_benchmark(size, kind)[0], method=chosen, **options
+        )
+        return str(found.rounds) if found.success else "–"
+
+    for name, build in {"the vector field": msj.HighlyParallel, "the mean gradient": WithoutField}.items():
+        tables.row(
+            name, [], *(" / ".join(rounds(build(batch_size=n), d, kind) for kind in range(3)) for d, n in settings)
+        )
+
+
+def taylor():
+    """The error is at most R²/2A, so the growth of A is the rate. The constants are fixed, as in the paper."""
+    weights, target = jnp.geomspace(1e-12, 1, 60), jnp.full(60, 3.0)
+    fn = lambda x: weights @ jnp.logaddexp(x - target, target - x)
+    tables.header("exponent of k in A, steps 20 to 80", "measured", "the paper's least")
+    oracles = {f"Taylor descent, order {p}": (taylor_descent(fn, p, 2.0, 20.0), (3 * p + 1) / 2) for p in (1, 2, 3)}
+    for name, (oracle, rate) in (oracles | {"proximal point": (proximal_point(fn, 0.1, 1.0, 1e-13), 2)}).items():
+        step = jax.jit(full_precision(lambda now, oracle=oracle: framework_step(oracle, now, 0.0, 0 * target)[0]))
+        iterates, totals = Iterates.at(0 * target), []
+        for _ in range(80):
+            iterates = step(iterates)
+            totals.append(float(iterates.total))
+        tables.row(name, [], tables.slope(range(20, 81), totals[19:]), f"{rate:g}")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    parts = {part.__name__: part for part in (big_steps, ball, field, taylor)}
+    for part in sys.argv[1:] or parts:
+        parts[part]()
