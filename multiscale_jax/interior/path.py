@@ -130,7 +130,9 @@ def _predict(problem: Problem, system: System, state: State) -> _Outlook:
     distance = ROOM * stride / (1 - xp.minimum(stride / positive_or(state.last_step), _RECORD))
     # Near a vertex that is not the answer the step is short too, but it sends a multiplier far below zero.
     is_trusted = (reach >= 0.5) & (state.damping == 0)
-    is_trusted &= gap <= problem.rtol * xp.maximum(abs(state.view.locals[0].true[0]), state.first_gap)
+    # A value of zero gives no scale. The first gap does, but a far start inflates it.
+    vanished = xp.maximum(problem.rtol**2, ZERO_MARGIN * epsilon(gap) ** 2) * state.first_gap
+    is_trusted &= gap <= xp.maximum(problem.rtol * abs(state.view.locals[0].true[0]), vanished)
     return _Outlook(predictor, reach, gap, mean, candidate, stride, xp.where(is_trusted, distance, np.inf))
 
 
@@ -252,7 +254,8 @@ def step(problem: Problem, model: Model, state: State, budget: Array, by_distanc
         shown,
         gap=xp.where(is_kept, best.gap, np.inf),
         radius=best.radius if problem.radius is None else problem.radius,
-        distance=xp.where(has_distance, best.distance, np.inf),
+        # The path has usually gone well past the tolerance, but so near rounding its estimate is not to be relied on.
+        distance=xp.where(has_distance, xp.maximum(best.distance, 0.99 * problem.tolerance(norm(x))), np.inf),
         error=first_of((unbounded, np.inf), (has_distance, best.distance), (has_gap, best.gap), otherwise=np.inf),
         scale=xp.where(has_distance, norm(x), abs(shown)),
         zero=xp.where(has_distance, tiny(gap) ** 0.5, best.zero),
