@@ -82,12 +82,12 @@ def norm(x: Any, axis: int = -1) -> Array:
     if namespace(x) is jnp:
         return _norm_in_one_kernel(x, axis)
     eps, least, most = _limits(x.dtype)
-    squares = np.linalg.vecdot(x, x, axis=axis)
+    squares = np.vecdot(x, x, axis=axis)  # type: ignore[call-overload]
     if least / eps < squares < most if x.ndim == 1 else ((least / eps < squares) & (squares < most)).all():
         return np.sqrt(squares)
     peak = np.abs(x).max(axis=axis, keepdims=True, initial=0)
     scaled = x / np.where((peak > 0) & (peak < np.inf), peak, 1)
-    return np.sqrt(np.linalg.vecdot(scaled, scaled, axis=axis)) * peak.squeeze(axis)
+    return np.sqrt(np.vecdot(scaled, scaled, axis=axis)) * peak.squeeze(axis)  # type: ignore[call-overload]
 
 
 def unit(x: Array) -> Array:

@@ -112,8 +112,8 @@ class ParallelBundle(Method):
         )
         bundle = plan.bundle
         spread = xp.maximum(4 * norm(plan.step), xp.maximum(1 - bundle.damping, 0) * bundle.predicted / bundle.reach)
-        # With nothing left to gain, samples go out to where the objective rises by about the tolerance. A step of length
-        # s in the metric rises by s times the reach at a kink, and by s² times it on a curve.
+        # With nothing left to gain, samples go out to where the objective rises by about the tolerance. A step of
+        # length s in the metric rises by s times the reach at a kink, and by s² times it on a curve.
         share = xp.minimum(bundle.tolerance(problem) / bundle.reach, 1)
         spread = xp.maximum(spread, plan.needs_surrounding * xp.where(state.steps % 2 == 0, share, xp.sqrt(share)))
         bundle, report = conclude(problem, bundle, plan.planes, fresh, _PATIENCE, tally(self.batch_size), rounds=1)

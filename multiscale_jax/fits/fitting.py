@@ -80,7 +80,7 @@ def in_one_precision(*arrays: Array) -> list[Array]:
     ]
 
 
-def split_options(options: dict[str, Any], table: Array) -> tuple[Any, Any, int, dict[str, Any]]:
+def split_options(options: dict[str, Any], table: Any) -> tuple[Any, Any, int, dict[str, Any]]:
     """rtol, atol, the block size for passes over `table`, and the options that go to the solver as they are."""
     for name in options.keys() - set(_OPTIONS):
         raise TypeError(f"Unknown option {name!r}. The options are {', '.join(_OPTIONS)}.")

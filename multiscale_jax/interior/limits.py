@@ -39,7 +39,7 @@ class Limits:
     rows: Rows | None
     equalities: Rows | None
     functions: tuple[Piecewise, ...]
-    places: tuple[Array | np.ndarray, ...]  # of each function's results
+    places: tuple[Any, ...]  # of each function's results
     sizes: tuple[int, ...] = static()  # of the user's constraints
 
     @staticmethod

@@ -116,9 +116,9 @@ class StochBSLS(Method):
         product = hessian_product(_minibatch(problem, draw, batch), point.x)
         spectrum = survey(product, jax.random.normal(probe, point.x.shape, point.x.dtype), budget)
         levels, steps = cheapest_levels(spectrum, ShortSteps(), _MOST_ESTIMATED), spectrum.cg.steps
-        trouble = spectrum.trouble(budget)
+        trouble: dict[str, Any] = spectrum.trouble(budget)
         trouble["non_finite"] |= ~point.finite
-        counts = {"queries": add(opening.queries, tally(steps, batch)), "rounds": 1 + steps}
+        counts: dict[str, Any] = {"queries": add(opening.queries, tally(steps, batch)), "rounds": 1 + steps}
         state = _State(point, noise, point, key, count, one * jnp.inf, count, levels.mu[0], levels)
         return state, report(point.x, point.value, stuck=trouble["flat"], **trouble, **counts)
 
