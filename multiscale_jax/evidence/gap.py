@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..core.control import loop
-from ..core.linear import whitener
+from ..core.control import loop, when
+from ..core.linear import identity_like, whitener
 from ..core.problem import Problem, default_rtol
 from ..kernels.numerics import epsilon, namespace, norm, positive_or, tiny
 from .claims import ZERO_MARGIN
@@ -43,16 +43,35 @@ def zero_value(noise: Array, slope_magnitude: Array) -> Array:
 def enclose(planes: Planes, errors: Array, weights: Array, tolerance: Array) -> tuple[Array, Array, Array]:
     """Weights near `weights` whose slopes cancel; whether they do so to rounding; and whether they do so exactly.
 
-    They are the multipliers at the weighted analytic centre of {s: slopes·s ≤ errors + tolerance/4}. Each is
-    positive, so if the slopes span the space, a change smaller than the weights cancels any rounding in them.
+    Nearly dependent columns and very unequal weights may together be past resolving, so a second attempt undoes the
+    columns first. The first does not, since that would magnify the rounding of columns that are truly dependent.
+    """
+    xp, slopes = namespace(errors), planes.slopes * planes.valid[:, None]
+
+    def evening(_: Array) -> Array:
+        return whitener(slopes / positive_or(norm(slopes / positive_or(abs(slopes).max(axis=0))))[:, None])
+
+    def attempt(now: tuple) -> tuple:
+        first = when(now[1] > 0, evening, identity_like(slopes))
+        return _enclose_in(first, planes, errors, weights, tolerance), now[1] + 1
+
+    no = xp.asarray(False)
+    return loop(lambda now: ~now[0][1] & (now[1] < 2), attempt, ((weights, no, no), xp.zeros((), np.int32)))[0]
+
+
+def _enclose_in(
+    first: Array, planes: Planes, errors: Array, weights: Array, tolerance: Array
+) -> tuple[Array, Array, Array]:
+    """One attempt, in the basis `first`.
+
+    The weights are the multipliers at the weighted analytic centre of {s: slopes·s ≤ errors + tolerance/4}. Each
+    is positive, so if the slopes span the space, a change smaller than the weights cancels any rounding in them.
     """
     xp, slopes, valid, eps = namespace(errors), planes.slopes, planes.valid, epsilon(errors)
     shares = valid * (weights + 1 / valid.sum().astype(errors.dtype))
     slacks = xp.where(valid, errors / tolerance + 0.25, 1)
 
     columns = (abs(slopes) / slacks[:, None]).max(axis=0) * xp.where(valid, slacks, np.inf).min()
-    # Nearly dependent columns and very unequal weights are undone in turn. Together they may be past resolving.
-    first = whitener(slopes / positive_or(norm(slopes / positive_or(columns)))[:, None] * valid[:, None])
     evened = slopes @ first.T
 
     def centre(now: tuple) -> tuple:
