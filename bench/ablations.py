@@ -79,7 +79,7 @@ class WithoutField(msj.HighlyParallel):
 
 
 def field():
-    settings = (10, 256), (100, 256), (100, 4096)
+    settings = (10, 256), (100, 256)
     tables.header(
         "`HighlyParallel`, rounds to ε = 0.001: ℓ₁ / ℓ∞ / Nemirovski", *(f"d = {d}, {n:,} samples" for d, n in settings)
     )
@@ -101,7 +101,7 @@ def taylor():
     """The error is at most R²/2A, so the growth of A is the rate. The constants are fixed, as in the paper."""
     weights, target = jnp.geomspace(1e-12, 1, 60), jnp.full(60, 3.0)
     fn = lambda x: weights @ jnp.logaddexp(x - target, target - x)
-    tables.header("exponent of k in A, steps 20 to 80", "measured", "the paper's least")
+    tables.header("exponent of k in A, steps 20 to 80", "measured", "the paper's, for large k")
     oracles = {f"Taylor descent, order {p}": (taylor_descent(fn, p, 2.0, 20.0), (3 * p + 1) / 2) for p in (1, 2, 3)}
     for name, (oracle, rate) in (oracles | {"proximal point": (proximal_point(fn, 0.1, 1.0, 1e-13), 2)}).items():
         step = jax.jit(full_precision(lambda now, oracle=oracle: framework_step(oracle, now, 0.0, 0 * target)[0]))

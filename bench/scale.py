@@ -78,7 +78,7 @@ def bounds(count):
 
 
 SIZES = {
-    rows: (10**6, 10**7),
+    rows: (10**6,),
     quantile: (300_000, 3_000_000),
     margin: (30_000, 300_000),
     unknowns: (10**6,),
