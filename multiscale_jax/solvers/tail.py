@@ -24,7 +24,7 @@ from ..interior.derivatives import lagrangian
 from ..interior.limits import Limits, piecewise
 from ..interior.method import Certificate, SmoothedNewton
 from ..kernels.blocks import num_rows
-from ..kernels.numerics import PyTree, finite_or, namespace
+from ..kernels.numerics import PyTree, finite_or, namespace, positive_or
 from ..kernels.projections import into_ball
 from ..reading.tracing import trace
 from .driver import on_device, solve
@@ -74,7 +74,7 @@ def _weights(problem: Problem, known: tuple[Certificate, Array]) -> Array:
         return lagrangian(dataclasses.replace(problem, objective=posed), known)
 
     weights = jnp.maximum(finite_or(jax.grad(with_bias)(problem.objective.round.fn.passed[0])), 0)
-    return weights / jnp.where(weights.sum() > 0, weights.sum(), 1)
+    return weights / positive_or(weights.sum())
 
 
 def _solve_whole(
