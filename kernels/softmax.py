@@ -1,12 +1,13 @@
 """The softmax of N losses: equation 2 of Carmon et al., Thinking Inside the Ball."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .blocks import cache_block, fold_rows
+from .blocks import cache_block, fold_rows, num_rows
 from .numerics import PyTree, Scalar, full_precision
 
 Loss = Callable[[PyTree, PyTree], Array]
@@ -20,12 +21,19 @@ def softmax_weights(losses: Array, temperature: Scalar) -> Array:
 
 @full_precision
 def softmax_value_and_grad(
-    loss: Loss, x: PyTree, data: PyTree, temperature: Scalar, *, block_size: int | None = None
-) -> tuple[Array, PyTree]:
+    loss: Loss,
+    x: PyTree,
+    data: PyTree,
+    temperature: Scalar,
+    *,
+    block_size: int | None = None,
+    return_losses: bool = False,
+) -> tuple[Any, ...]:
     """T·log Σ exp(loss(x, row)/T) and its gradient in `x`, in one pass over the data.
 
     Blocks of `block_size` rows are merged under a running maximum, so each row is read from memory
-    once. Pass `block_size=N` for data that is sharded over devices.
+    once. Pass `block_size=N` for data that is sharded over devices. With `return_losses`, the N losses
+    come third.
 
     Examples:
         >>> value, gradient = msj.kernels.softmax_value_and_grad(jnp.dot, jnp.ones(2), jnp.eye(2), 1.0)
@@ -37,15 +45,17 @@ def softmax_value_and_grad(
     dtype = jax.eval_shape(losses_of, x, data).dtype
     temperature = jnp.asarray(temperature, dtype)
 
-    def merge(sums: tuple[Array, Array, PyTree], rows: PyTree, _: Array, fresh: Array) -> tuple:
-        old_peak, mass, gradient = sums
+    def merge(sums: tuple[Array, Array, PyTree, list[Array]], rows: PyTree, start: Array, fresh: Array) -> tuple:
+        old_peak, mass, gradient, kept = sums
         losses, pullback = jax.vjp(lambda point: losses_of(point, rows), x)
         peak = jnp.maximum(old_peak, jnp.max(losses))
         weights = jnp.where(fresh, jnp.exp((losses - peak) / temperature), 0)
         decay = jnp.exp((old_peak - peak) / temperature)
         gradient = jax.tree.map(lambda old, new: decay.astype(new.dtype) * old + new, gradient, *pullback(weights))
-        return peak, decay * mass + jnp.sum(weights), gradient
+        kept = [jax.lax.dynamic_update_slice_in_dim(whole, losses, start, 0) for whole in kept]
+        return peak, decay * mass + jnp.sum(weights), gradient, kept
 
-    empty = (jnp.array(jnp.finfo(dtype).min, dtype), jnp.zeros((), dtype), jax.tree.map(jnp.zeros_like, x))
-    peak, mass, gradient = fold_rows(merge, empty, data, block_size or cache_block(data))
-    return peak + temperature * jnp.log(mass), jax.tree.map(lambda g: g / mass.astype(g.dtype), gradient)
+    lowest, kept = jnp.array(jnp.finfo(dtype).min, dtype), [jnp.zeros(num_rows(data), dtype)] if return_losses else []
+    empty = (lowest, jnp.zeros((), dtype), jax.tree.map(jnp.zeros_like, x), kept)
+    peak, mass, gradient, kept = fold_rows(merge, empty, data, block_size or cache_block(data))
+    return peak + temperature * jnp.log(mass), jax.tree.map(lambda g: g / mass.astype(g.dtype), gradient), *kept

@@ -14,7 +14,7 @@ from ..core.counting import tally
 from ..evidence.planes import Planes
 from ..kernels.blocks import cache_block, fold_rows, map_rows, num_rows, take_rows
 from ..kernels.numerics import PyTree, finite_or, namespace, norm
-from ..kernels.softmax import softmax_weights
+from ..kernels.softmax import softmax_value_and_grad, softmax_weights
 from ..reading.smooth import hessian_product
 from ..reading.tracing import Traced
 
@@ -102,9 +102,14 @@ class Losses:
         return fold_rows(accumulate, jnp.zeros_like(x), (self.data, weights), self._block)
 
     def softmax(self, x: Array, temperature: Array) -> Softmax:
-        losses = self.values(x)
-        weights = softmax_weights(losses, temperature)
-        return Softmax(x, losses, weights, self.weighted_gradient(x, weights))
+        loss, data, rows = self.loss, self.data, num_rows(self.data)
+        if rows > self.count:  # the copies that a mesh added must weigh nothing
+            loss = lambda x, row: jnp.where(row[1], self.loss(x, row[0]), -jnp.inf)  # type: ignore[assignment]
+            data = data, jnp.arange(rows) < self.count
+        _, gradient, losses = softmax_value_and_grad(
+            loss, x, data, temperature, block_size=self._block, return_losses=True
+        )
+        return Softmax(x, losses[: self.count], softmax_weights(losses[: self.count], temperature), gradient)
 
     def first(self, x: Array) -> tuple[Array, Array]:
         """The value at the start, and the steepest slope of any loss there."""
