@@ -75,12 +75,14 @@ def test_rows_are_drawn_by_their_weights():
     np.testing.assert_allclose(np.bincount(drawn, minlength=5) / 1e5, weights, atol=0.005)
 
 
-def exact_oracle(xp, target, r):
-    """The ball-constrained proximal step of ‖x − target‖, in closed form."""
+def rough_oracle(xp, target, r):
+    """The ball-constrained proximal step of ‖x − target‖ in closed form, but off by most of δ."""
 
-    def oracle(center, lam):
+    def oracle(center, lam, delta):
         distance = xp.linalg.norm(target - center)
-        return center + (target - center) * xp.minimum(xp.minimum(1 / lam, r) / xp.maximum(distance, 1e-300), 1)
+        step = (target - center) * xp.minimum(xp.minimum(1 / lam, r) / xp.maximum(distance, 1e-300), 1)
+        step = step + 0.9 * xp.minimum(delta, r / 17) * xp.array([0.6, 0.0, -0.8])
+        return center + step * xp.minimum(r / xp.linalg.norm(step), 1)
 
     return oracle
 
@@ -91,7 +93,7 @@ def naive_algorithm_1(oracle, x0, lipschitz, radius, r, eps):
             tau = 2 * total * lam
             alpha = tau / (1 + tau + math.sqrt(1 + 2 * tau))
             y = alpha * x + (1 - alpha) * v
-            return np.linalg.norm(oracle(y, lam) - y)
+            return np.linalg.norm(oracle(y, lam, r / 17) - y)
 
         lam = largest
         while lam >= smallest and moved(lam) <= 13 * r / 16:
@@ -114,7 +116,7 @@ def naive_algorithm_1(oracle, x0, lipschitz, radius, r, eps):
         lam = bisection(x, v, total, 2 * lipschitz / r, eps / (6 * r * radius))
         a = (1 + math.sqrt(1 + 4 * lam * total)) / (2 * lam)
         y = (total * x + a * v) / (total + a)
-        x, total = oracle(y, lam), total + a
+        x, total = oracle(y, lam, eps / (12 * lam * radius)), total + a
         v = v - a * lam * (y - x)
         v = x0 + (v - x0) * min(1, radius / np.linalg.norm(v - x0))
         first = total if not iterates else first  # noqa: F821
@@ -125,10 +127,11 @@ def naive_algorithm_1(oracle, x0, lipschitz, radius, r, eps):
 
 
 @pytest.mark.parametrize(("r", "eps"), [(0.1, 0.01), (0.01, 0.01), (0.003, 0.001)])
-def test_with_an_exact_oracle_the_outer_loop_is_algorithm_1_and_meets_theorem_1(r, eps):
-    target = np.array([0.5, -0.6, 0.2])
-    expected = naive_algorithm_1(exact_oracle(np, target, r), np.zeros(3), 1.0, 1.0, r, eps)
-    oracle = lambda center, lam, _, calls: (exact_oracle(jnp, target, r)(center, lam), calls + 1)
+@pytest.mark.parametrize("length", [0.8, 0.999], ids=["inside", "where v is projected"])
+def test_with_a_rough_oracle_the_outer_loop_is_algorithm_1_and_meets_theorem_1(r, eps, length):
+    target = length * np.array([0.48, -0.6, 0.64])
+    expected = naive_algorithm_1(rough_oracle(np, target, r), np.zeros(3), 1.0, 1.0, r, eps)
+    oracle = lambda center, lam, delta, calls: (rough_oracle(jnp, target, r)(center, lam, delta), calls + 1)
     step = jax.jit(
         full_precision(lambda state: ball_step(oracle, state, BallParameters(jnp.zeros(3), 1.0, 1.0, r, eps), 0))
     )
@@ -194,6 +197,16 @@ def test_smooth_losses_identical_losses_a_binding_radius_and_a_start_at_the_opti
         assert solution.success, (kind, solution)
         assert solution.value - solution.gap <= minimum + 1e-7 and solution.value <= minimum + 0.021 * radius
         assert np.linalg.norm(solution.x - x0) <= radius * (1 + 1e-5)
+
+
+def test_sampled_steps_finish_in_fewer_passes_than_the_softmax_baseline_when_rows_are_many():
+    data, options = regression(30_000, 10, unit_rows=True), {"radius": 1.0, "atol": 1e-3, "rtol": 0.0}
+    sgd, baseline = (
+        msj.minimize_max(absolute_residual, np.zeros(10), data, method=method, **options)
+        for method in (msj.BallAcceleration("sgd"), msj.SoftmaxAGD())
+    )
+    assert sgd.success and baseline.success and sgd.queries < baseline.queries
+    assert abs(sgd.value - baseline.value) <= 1e-3
 
 
 @every_method

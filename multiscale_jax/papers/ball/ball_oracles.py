@@ -25,8 +25,14 @@ class BallProblem(NamedTuple):
     ball_radius: Scalar
     x0: Array
     radius: Scalar
+    center_gradient: Array | None = None  # where given, samples estimate only the change from it
 
     def gradient(self, x: Array, indices: Array, weights: Array | None = None) -> Array:
+        if self.center_gradient is None:
+            return self._sampled(x, indices, weights)
+        return self.center_gradient + self._sampled(x, indices, weights) - self._sampled(self.center, indices, weights)
+
+    def _sampled(self, x: Array, indices: Array, weights: Array | None) -> Array:
         return exponentiated_softmax_gradient(
             self.loss,
             x,

@@ -81,21 +81,15 @@ class TunedBall(NamedTuple):
         pilot = draw_rows(jnp.cumsum(found.weights), first, (batch,))
         smoothness = _local_smoothness(ball, pilot, found.gradient)
         if self.oracle == "sgd":
-            x, _ = epoch_sgd(
-                ball,
-                second,
-                budget=_STEPS,
-                step_size=0.7 / smoothness,
-                domain=2 * r,
-                first_epoch=_FIRST_EPOCH,
-                batch=batch,
-            )
-            drawn = _STEPS * batch
+            # Plain samples would need to number 1/ε². Against the centre's gradient their noise shrinks with the step.
+            anchored = ball._replace(center_gradient=found.gradient)
+            steps = {"budget": _STEPS, "first_epoch": _FIRST_EPOCH}
+            x, _ = epoch_sgd(anchored, second, step_size=0.7 / smoothness, domain=2 * r, batch=batch // 2, **steps)
         else:
             x = katyusha(
                 ball, second, found.gradient, smoothness=smoothness / 2, epochs=1, length=_STEPS, batch=batch // 2
             )
-            drawn = _STEPS * (batch // 2 * 2)
+        drawn = _STEPS * (batch // 2 * 2)
 
         # The ball grows for as long as the weights at its edge still resemble those at its centre.
         rise = jax.vmap(losses.loss, (None, 0))(x, take_rows(losses.data, pilot)) - found.losses[pilot]
