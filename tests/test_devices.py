@@ -56,6 +56,24 @@ def test_a_fit_follows_data_that_is_already_split(mesh):
     assert solution.success and solution.value == pytest.approx(references.chebyshev(design, y), rel=1e-6)
 
 
+def test_the_copies_that_a_mesh_adds_weigh_nothing_in_the_softmax():
+    data = regression(401, 3)
+    data[1][-1] += 9
+    options = {"method": msj.SoftmaxAGD(), "radius": 3.0, "max_rounds": 8}
+    alone, shared = (msj.minimize_max(absolute_residual, np.zeros(3), data, mesh=m, **options) for m in (None, MESH))
+    np.testing.assert_allclose(shared.x, alone.x, atol=1e-10)
+
+
+def test_a_quantile_fit_splits_its_rows():
+    design, y = regression(401, 3)
+    y[-1] += 9
+    compiled = jax.jit(lambda *data: msj.quantile_fit(*data, 0.3, mesh=MESH)).lower(design, y).compile()
+    shared = compiled(design, y)
+    assert "f64[101,3]" in compiled.as_text()
+    assert shared.success and shared.value == pytest.approx(msj.quantile_fit(design, y, 0.3).value, rel=2e-6)
+    assert msj.quantile_fit(design, y, 0.3, mesh=MESH).value == pytest.approx(shared.value, rel=2e-6)
+
+
 def test_the_queries_of_a_round_are_split():
     data, method = regression(90, 5), msj.RandomizedSmoothing(batch_size=62)
     solve = lambda data, mesh: msj.minimize_nonsmooth(

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +11,7 @@ from ..core.compiling import host_or_jit
 from ..core.control import is_traced, on_host
 from ..core.inputs import as_array, check_number
 from ..core.problem import check_method
+from ..core.sharding import split_rows
 from ..core.solution import Solution
 from ..core.variables import flat_layout
 from ..interior.functions import Pinball
@@ -81,8 +83,8 @@ def quantile_fit(
         radius: Constrain ‖x‖ to this.
         bounds: As for `minimize`.
         constraints: As for `minimize`.
-        **options: `method`, `rtol`, `atol`, `max_rounds`, `key`, `mesh`, `history` and `progress`, as
-            for `minimize_nonsmooth`.
+        **options: `method`, `rtol`, `atol`, `max_rounds`, `key`, `history` and `progress`, as for
+            `minimize_nonsmooth`; and `mesh`, which splits the rows.
 
     Examples:
         >>> float(msj.quantile_fit(jnp.ones(5), [1, 2, 3, 4, 50], 0.7).x[0].round(2))
@@ -114,14 +116,11 @@ def quantile_fit(
         )
 
     limits = read_limits(bounds, constraints, zeros, flat_layout(zeros))
-    history, progress = rest.get("history", False), rest.get("progress", False)
-    settings = {
-        "radius": radius,
-        "rtol": rtol,
-        "atol": atol,
-        "max_rounds": rest.get("max_rounds"),
-        "key": rest.get("key"),
-    }
+    history, progress, mesh = rest.pop("history", False), rest.pop("progress", False), rest.pop("mesh")
+    if mesh is not None:
+        design, b, weights = split_rows(jax.tree.map(jnp.asarray, (design, b, weights)), mesh)
+        weights, block = jnp.where(jnp.arange(len(b)) < count, weights, 0), len(b)
+    settings = {"radius": radius, "rtol": rtol, "atol": atol, **rest}
     others = weights, quantile, penalty if is_traced(penalty) or penalty.any() else None
     fixed = where_it_runs((design, b), (settings, limits, others))
     least_squares, basis, peaks = _started(*fixed, block)
