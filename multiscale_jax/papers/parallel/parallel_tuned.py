@@ -12,8 +12,8 @@ from ...core.problem import Problem
 from ...kernels import project_two_balls
 from ...kernels.numerics import norm, positive_or, unit
 from ..acceleration.monteiro_svaiter import Iterates, damped_step
-from ..certified import Context, Probe, should_cool
-from .sampling import Samples, sample_once
+from ..certified import Context, Probe
+from .sampling import Samples, first_width, next_width, sample_once, smoothed_curvature
 
 _FIELD_STEPS = 12
 _MOST_REUSES = 3
@@ -37,15 +37,13 @@ class TunedParallel(NamedTuple):
         return jax.nn.softmax(samples.noise @ shift) @ samples.gradients
 
     def begin(self, problem: Problem, context: Context, key: Array) -> _State:
-        sigma = context.radius / (2 * context.x.size**0.5)
-        return _State(Iterates.at(context.x), context.lipschitz / context.radius, sigma, key)
+        return _State(Iterates.at(context.x), context.lipschitz / context.radius, first_width(context), key)
 
     def iterate(self, problem: Problem, inner: _State, context: Context) -> tuple[_State, Probe]:
         key, draw = jax.random.split(inner.key)
         sigma, center = inner.sigma, inner.iterates.query_point(inner.regularization)
         samples = sample_once(problem, center, sigma, context.radius, self.batch_size, draw)
-        # The field's curvature is about the gradients' standard deviation over σ.
-        curvature = 2 * jnp.max(jnp.std(samples.gradients / context.lipschitz, axis=0)) * context.lipschitz / sigma
+        curvature = smoothed_curvature(sigma, samples, context)
 
         def accelerate(now: tuple[Iterates, Array, Array]) -> tuple[Iterates, Array, Array]:
             iterates, lam, count = now
@@ -64,7 +62,6 @@ class TunedParallel(NamedTuple):
             return (now[2] == 0) | ((now[2] < _MOST_REUSES) & (norm(now[0].query_point(now[1]) - center) < sigma / 2))
 
         iterates, guess, _ = loop(samples_still_serve, accelerate, (inner.iterates, inner.regularization, jnp.int32(0)))
-        sigma = jnp.where(should_cool(samples.bias, context), 0.7, 1) * sigma
         mass = context.lipschitz / context.radius * inner.iterates.step_weight(inner.regularization)
         probe = Probe(samples.x, samples.value, samples.cuts, mass, tally(self.batch_size))
-        return _State(iterates, guess, sigma, key), probe
+        return _State(iterates, guess, next_width(sigma, samples, context), key), probe

@@ -8,6 +8,7 @@ from jax import Array
 
 from ...core.problem import Problem
 from ...kernels.numerics import norm
+from ..certified import Context, should_cool
 from ..envelope import Cuts
 
 _MOST_CUTS = 32
@@ -48,3 +49,18 @@ def sample_around(problem: Problem, centers: Array, sigma: Array, radius: Array,
 def sample_once(problem: Problem, center: Array, sigma: Array, radius: Array, batch: int, key: Array) -> Samples:
     """`sample_around` for one centre."""
     return jax.tree.map(lambda part: part[0], sample_around(problem, center[None], sigma, radius, batch, key))
+
+
+def first_width(context: Context) -> Array:
+    """The σ whose samples lie about half the radius from their centre."""
+    return context.radius / (2 * context.x.size**0.5)
+
+
+def next_width(sigma: Array, samples: Samples, context: Context) -> Array:
+    """σ, narrowed if the smoothing causes much of the certified gap."""
+    return jnp.where(should_cool(samples.bias, context), 0.7, 1) * sigma
+
+
+def smoothed_curvature(sigma: Array, samples: Samples, context: Context) -> Array:
+    """About the gradients' standard deviation over σ."""
+    return 2 * jnp.max(jnp.std(samples.gradients / context.lipschitz, axis=0)) * context.lipschitz / sigma
