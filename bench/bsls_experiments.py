@@ -2,7 +2,8 @@
 
     python -m bench.bsls_experiments
 
-prints the finite-precision table, and draws Figures 1, 3 and 4 into out/multiscale_figures.png.
+prints the finite-precision table and the bound of Algorithm 5, and draws Figures 1, 3 and 4 into
+out/multiscale_figures.png.
 """
 
 from pathlib import Path
@@ -13,7 +14,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import multiscale_jax as msj
-from bench.problems import TWO_BANDS, multiscale
+from bench.problems import TWO_BANDS, eigenvalues, multiscale
 from multiscale_jax.evidence.krylov import conjugate_gradients
 from multiscale_jax.kernels import agd_query_point, agd_step
 from multiscale_jax.kernels.numerics import full_precision
@@ -124,6 +125,44 @@ def known_decomposition(matrix, answer, bands, accuracy):
     return total, queries
 
 
+def residual_bound(u, bands, steps, delta, i=0):
+    """Algorithm 5, which bounds the factor by which Algorithm 3 has shrunk the squared error in each band."""
+    if i == len(bands):
+        return u
+    (mu, top), levels = np.transpose(bands), np.arange(len(bands))
+    gamma, inner = 1 - mu[i] / (2 * top[i]), np.prod([2 * length + 1 for length in steps[i + 1 :]])
+    ratios = np.maximum(top[:, None] / top, top / top[:, None])
+    beta = np.max(u[:, None] / (ratios * u))
+    rho = 1 + 3 * delta * len(bands) * beta
+    # Equation E.4. Its diagonal keeps the noise term, as the proof of Lemma 50 does.
+    contraction = np.maximum((1 - mu / top[i]) ** 2, (1 - top / top[i]) ** 2)
+    by_step = np.diag(contraction) + delta * np.outer(top, top) / top[i] ** 2
+    by_rate = np.diag(np.where(levels < i, rho**inner, gamma * (levels == i)))
+    by_rate[i + 1 :, i] = top[i + 1 :] / top[i] * rho ** (inner + 1)
+    at_rest = by_rate.copy()
+    at_rest[i, i] = 1
+    settled = np.ceil(np.log(top[i - 1] * u[i - 1] / (rho**inner * top[i] * u[i])) / np.log(gamma)) if i else np.inf
+    for t in range(steps[i]):
+        u = residual_bound(u, bands, steps, delta, i + 1)
+        u = np.maximum(by_step @ u, (at_rest if t > settled else by_rate) @ u)
+    return residual_bound(u, bands, steps, delta, i + 1)
+
+
+def algorithm_5():
+    """For each batch size: the bound, and the exact factor for Gaussian rows, whose kurtosis is 3."""
+    bands, steps = ((1e-3, 2e-3), (0.5, 1.0)), (40, 122)
+    curvatures, found = eigenvalues(bands, 10), {}
+    for batch in (10**4, 10**6, 10**8):
+        factors = np.ones(10)
+        for rate in 1 / np.array(([1.0] * steps[1] + [2e-3]) * steps[0] + [1.0] * steps[1]):
+            noise = rate**2 / batch * curvatures * (curvatures * factors + curvatures @ factors)
+            factors = (1 - rate * curvatures) ** 2 * factors + noise
+        with np.errstate(all="ignore"):
+            bound = np.max(residual_bound(np.ones(2), bands, steps, 3 * 5 / batch))
+        found[batch] = (np.inf if np.isnan(bound) else bound), factors.max()
+    return found
+
+
 @jax.jit
 @full_precision
 def _three_methods(matrix, b, mu):
@@ -177,4 +216,7 @@ if __name__ == "__main__":
         for name, distances in finite_precision(dtype).items():
             rough, fine = (largest_power(distances, accuracy) for accuracy in (1e-2, 1e-4))
             print(f"| {dtype.__name__} | {name} | 1e{rough} | 1e{fine} |")
+    print("\n| batch | Algorithm 5's bound | expected squared error |\n|---|---|---|")
+    for batch, (bound, expected) in algorithm_5().items():
+        print(f"| {batch:.0e} | {bound:.1e} | {expected:.1e} |")
     draw_figures()

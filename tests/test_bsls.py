@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import multiscale_jax as msj
 from bench import bsls_experiments as experiments
 from bench.problems import FAR_BANDS, THREE_BANDS, TWO_BANDS, eigenvalues, multiscale, relative_error
+from multiscale_jax.papers.multiscale import recursions
 
 MILD = ((0.01, 0.02), (0.1, 0.15), (1.0, 2.0))
 
@@ -131,9 +132,14 @@ def test_tuned_constants_save_queries():
 def test_the_shortcut_falls_back_where_heavy_momentum_cycles():
     # Lessard, Recht and Packard's example: from this start Polyak's momentum never converges.
     fn = lambda x: 12.5 * x**2 - 12 * jnp.maximum(x - 1, 0) ** 2 + 12 * jnp.maximum(x - 2, 0) ** 2
-    for start in np.linspace(1.1, 6, 50):
-        solution = msj.minimize(fn, start, method=msj.AcBSLS([(1, 25)]), atol=1e-8)
+    starts = np.linspace(1.1, 6, 50)
+    alone = jax.vmap(lambda start: recursions.clean_once(jax.grad(fn), start, [(1.0, 25.0, 500)]))(starts)
+    assert np.abs(alone).max() > 0.1
+    for start in starts:
+        solution = msj.minimize(fn, start, method=msj.AcBSLS([(1, 25)]), atol=1e-8, history=True)
         assert solution.success and abs(solution.x) <= 1e-8
+        # The check takes Newton steps of its own, so the method must have arrived before it.
+        assert solution.history.value[solution.history.length - 2] <= fn(1e-8)
 
 
 @both
@@ -314,8 +320,28 @@ class TestStochastic:
         # One step size for both bands would take 2e4 steps for each factor of e.
         assert solutions.rounds.max() < 20_000
 
-    def test_the_papers_lengths_converge(self):
-        assert self.solve(np.float64, constants="paper").success
+    def test_the_papers_lengths_are_algorithm_3s_and_converge(self):
+        solution = self.solve(np.float64, constants="paper")
+        assert solution.success and relative_error(solution.x, np.ones(10)) <= 1e-6
+        # Between two big steps lie T₂ = 8⌈κ₂ log κ⌉ little ones.
+        assert set(np.diff(solution.history.rounds[:10])) == {1 + 8 * math.ceil(2 * math.log(2000))}
+
+    def search(self, curvatures, noise=0.0, **known):
+        sample, args = lambda key: jax.random.normal(key, (3,), jnp.float32), (np.sqrt(curvatures), noise)
+        method = msj.BandSearch(condition_product=1.0, **known)
+        return msj.minimize_stochastic(self.loss, jnp.zeros(2), sample, args=args, method=method, rtol=0.01)
+
+    def test_the_search_passes_over_candidates_that_miss_a_band(self):
+        outer = {"mu": 2.0**-17, "lipschitz": 1.0}
+        solution = self.search([5e-4, 0.6], **outer)  # only the widest slow bands reach so high
+        assert solution.success and relative_error(solution.x, np.ones(2)) <= 0.01
+        assert solution.rounds < 2**17  # one level would take that for each factor of e at the lower edge
+        assert self.search([5e-4, 60.0], **outer).status == msj.Status.WRONG_BANDS
+
+    def test_the_search_estimates_the_outer_edges_and_knows_a_noise_floor(self):
+        solution = self.search([0.1, 1.0])
+        assert solution.success and relative_error(solution.x, np.ones(2)) <= 0.01
+        assert self.search([0.1, 1.0], noise=1.0).status == msj.Status.NOISE_FLOOR
 
 
 class TestTheExperiments:
@@ -343,3 +369,11 @@ class TestTheExperiments:
     def test_the_condition_number_can_approach_the_reciprocal_of_the_rounding(self, dtype):
         for distances in experiments.finite_precision(dtype).values():
             assert 1e-5 < 10.0 ** experiments.largest_power(distances, 1e-2) * np.finfo(dtype).eps < 1
+            # At every κ short of that, the error is that of rounding the problem, beside 40 halvings of the start's.
+            floors = {power: 10.0**power * float(np.finfo(dtype).eps) for power in distances}
+            assert all(distances[power] <= floor + 2.0**-40 for power, floor in floors.items() if floor < 0.1)
+
+    def test_algorithm_5_bounds_the_expected_error_of_algorithm_3(self):
+        for bound, expected in experiments.algorithm_5().values():
+            assert expected <= bound
+        assert bound < 1e-3

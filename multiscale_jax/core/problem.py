@@ -148,6 +148,10 @@ class Method:
         """The problem, if the method's algebra can run on NumPy arrays. Outside jit only its queries then compile."""
         return None
 
+    def on_samples(self) -> "Method":
+        """The form that `minimize_stochastic` runs."""
+        return self
+
     def check(self, problem: Problem) -> None:
         """Refuse a problem that cannot be run, before anything is compiled."""
 

@@ -38,6 +38,7 @@ def minimize_stochastic(
 
     Success means what it does for `minimize`, to three standard errors of the sampled gradient. `value`
     is the mean over the last minibatch, `queries` counts samples, and the options are those of `minimize`.
+    `method` is a `StochBSLS` or a `BandSearch`.
 
     Examples:
         >>> fn = lambda x, noise: (x - 1 - noise) ** 2 / 2
@@ -48,7 +49,7 @@ def minimize_stochastic(
     check_method(method, "minimize_stochastic")
     if not callable(sample):
         raise TypeError(f"sample must be a function of a random key, not {type(sample).__name__}.")
-    args, key = as_args(args), as_key(key)
+    method, args, key = method.on_samples(), as_args(args), as_key(key)
     start, layout = flatten_start(x0, args)
     objective = trace(_sampled, start, layout, (key,), (fn, sample, *args), "fn")
     problem = pose(objective, start, layout, method, rtol=rtol, atol=atol, max_rounds=max_rounds, key=key)

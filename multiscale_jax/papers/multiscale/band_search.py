@@ -1,12 +1,9 @@
 """Searching for the bands by trying them: Algorithm 6 of Kelner et al., Big-Step-Little-Step."""
 
-import itertools
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ...core.control import select, when
@@ -17,11 +14,12 @@ from ...evidence.distance import aim, check_at_best, gradient_noise, surveyed
 from ...evidence.spectrum import survey
 from ...kernels.numerics import norm
 from ...reading.smooth import Point, evaluate, hessian_product
-from .bands import Levels, merge_levels
+from .bands import Levels
+from .grid import Grid
 from .schemes import CleanOnce, Memory, as_count, restart
+from .stochastic_search import StochasticSearch
 
 _START, _RACE, _CHECK = range(3)
-_PLACES = 32  # for the lower edge of a middle band: one an octave, up to a condition number of 4e9
 _MOST_CANDIDATES = 20_000
 _MOST_ATTEMPTS = 8
 _SCHEME = CleanOnce()
@@ -49,12 +47,14 @@ class BandSearch(Method):
     The first candidate with ‖∇f‖/μ within the tolerance wins. It trades work for not knowing where the
     gaps are, and takes gradients alone until the final check.
 
+    In `minimize_stochastic` it is Appendix E.4: the candidates run `StochBSLS`, one after another.
+
     Args:
         num_bands: m.
         mu: A lower bound on the curvature. Estimated if it or `lipschitz` is `None`.
         lipschitz: An upper bound on the curvature.
-        condition_product: The product of the bands' condition numbers. If every candidate fails, the
-            search starts again with wider bands.
+        condition_product: The product of the bands' condition numbers. If every candidate fails,
+            `minimize` starts again with wider bands.
 
     Examples:
         >>> fn = lambda x: jnp.sum(jnp.array([1e-4, 1.0]) * (x - 1) ** 2) / 2
@@ -67,7 +67,7 @@ class BandSearch(Method):
     lipschitz: float | None = None
     condition_product: float = 4.0
 
-    solves = ("minimize",)
+    solves = ("minimize", "minimize_stochastic")
     default_rounds = 2_000_000
 
     def __post_init__(self) -> None:
@@ -77,32 +77,20 @@ class BandSearch(Method):
         )
         if self.condition_product < 1 or (self.mu and self.lipschitz and self.mu > self.lipschitz):
             raise ValueError(f"condition_product must be at least 1 and mu at most lipschitz, in {self}.")
-        count = math.comb(self._octaves - 1, self.num_bands - 1) * _PLACES ** max(self.num_bands - 2, 0)
-        if count > _MOST_CANDIDATES:
-            raise ValueError(f"condition_product gives {count:,} candidates; the limit is {_MOST_CANDIDATES:,}.")
+        if self._grid.size > _MOST_CANDIDATES:
+            raise ValueError(
+                f"condition_product gives {self._grid.size:,} candidates; the limit is {_MOST_CANDIDATES:,}."
+            )
 
     @property
-    def _octaves(self) -> int:
-        return math.ceil(math.log2(self.condition_product)) + 4 * self.num_bands  # line 1
+    def _grid(self) -> Grid:
+        return Grid(self.num_bands, self.condition_product)
 
-    def _candidates(self, mu: Array, top: Array, stretch: Array) -> Levels:
-        """Lines 3 to 7. The fastest band is pinned to the top, since any other place is sure to fail."""
-        cuts = itertools.combinations(range(1, self._octaves), self.num_bands - 1)
-        widths = [np.diff([0, *cut, self._octaves]) for cut in cuts]
-        middles = list(itertools.combinations(np.arange(_PLACES) / _PLACES, max(self.num_bands - 2, 0)))
-        low, high = jnp.floor(jnp.log2(mu)), jnp.ceil(jnp.log2(top))
-
-        def arrange(width: Array, place: Array) -> Levels:
-            starts = jnp.floor(low + place * (high - low)).at[-1].set(high - stretch * width[-1]).at[0].set(low)
-            starts = jax.lax.cummin(jnp.maximum(starts, low), reverse=True)
-            ends = jax.lax.cummax(jnp.minimum(starts + stretch * width, high).at[-1].set(high))
-            return merge_levels(jnp.exp2(starts), jnp.exp2(ends), ends[:-1] < starts[1:])
-
-        pairs = [(width, (0, *middle, 1)[: self.num_bands]) for width in widths for middle in middles]
-        return jax.vmap(arrange)(*(jnp.asarray(np.array(column), mu.dtype) for column in zip(*pairs, strict=True)))
+    def on_samples(self) -> Method:
+        return StochasticSearch(self._grid, self.mu, self.lipschitz)
 
     def _lined_up(self, best: Point, mu: Array, top: Array, attempts: Array) -> _State:
-        levels = self._candidates(mu, top, 1.5 ** jnp.maximum(attempts - 1, 0).astype(mu.dtype))
+        levels = self._grid.candidates(mu, top, 1.5 ** jnp.maximum(attempts - 1, 0).astype(mu.dtype))
         runner = _Runner(best, restart(best.x), norm(best.gradient), jnp.int32(0))
         runners = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(levels.mu), *leaf.shape)), runner)
         return _State(best, runners, levels, attempts, jnp.array(False))

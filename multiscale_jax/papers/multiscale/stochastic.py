@@ -1,5 +1,6 @@
 """`StochBSLS`: Algorithm 3 of Kelner et al., Big-Step-Little-Step."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -22,14 +23,14 @@ from .estimation import cheapest_levels
 from .recursions import bsls
 from .schemes import Scheme, ShortSteps, as_count, given_levels
 
-_DESCEND, _CHECK = range(2)
+DESCEND, CHECK = range(2)
 _SAMPLES_PER_UNKNOWN = 8
 # A minibatch of 8d samples moves each eigenvalue by less than this factor (Marchenko and Pastur).
-_SAMPLING_SLACK = 3.0
+SAMPLING_SLACK = 3.0
 _MOST_ESTIMATED = 3
 
 
-class _State(NamedTuple):
+class Run(NamedTuple):
     point: Point  # with the minibatch's mean value and gradient
     noise: Array  # the standard error of that gradient
     best: Point
@@ -39,6 +40,15 @@ class _State(NamedTuple):
     idle: Array
     mu: Array
     estimated: Levels | None
+
+    @property
+    def pull(self) -> Array:
+        """A bound on the norm of the mean gradient, to three standard errors."""
+        return norm(self.point.gradient) + 3 * self.noise
+
+    @property
+    def has_grown(self) -> Array:
+        return ~self.point.finite | (self.pull > 1e3 * self.mark)
 
 
 def _measure(problem: Problem, x: Array, key: Array, batch: int) -> tuple[Point, Array]:
@@ -50,6 +60,12 @@ def _measure(problem: Problem, x: Array, key: Array, batch: int) -> tuple[Point,
 
 def _minibatch(problem: Problem, key: Array, batch: int) -> Callable[[Array], Array]:
     return lambda x: jnp.mean(jax.vmap(problem.objective, (None, 0))(x, jax.random.split(key, batch)))
+
+
+def sgd(problem: Problem, batch: int, now: tuple[Array, Array], lipschitz: float) -> tuple[Array, Array]:
+    """Procedure SGD of Algorithm 3, on x and a key. With it, `recursions.bsls` is the rest of the box."""
+    key, draw = jax.random.split(now[1])
+    return gd_step(now[0], jax.grad(_minibatch(problem, draw, batch))(now[0]), lipschitz), key
 
 
 @method
@@ -93,10 +109,10 @@ class StochBSLS(Method):
     def _survey_batch(self, problem: Problem) -> int:
         return max(64, _SAMPLES_PER_UNKNOWN * problem.x0.size, self._batch(problem))
 
-    def _levels(self, state: _State) -> Levels:
+    def _levels(self, state: Run) -> Levels:
         return state.estimated or given_levels(self.bands or ())
 
-    def _lengths(self, levels: Levels) -> Any:
+    def lengths(self, levels: Levels) -> Any:
         xp, (mu, top, used) = namespace(levels.mu), levels
         if self.constants == "paper":
             lengths = 8 * xp.ceil(top / mu * xp.log(top[-1] / mu[0]))
@@ -104,13 +120,13 @@ class StochBSLS(Method):
             lengths = xp.ceil((top / mu + 0.5) * (xp.log(top / xp.roll(mu, 1)) + 2))
         return self.steps or xp.where(used, xp.minimum(lengths, MOST_ROUNDS), 0)
 
-    def init(self, problem: Problem) -> tuple[_State, Report]:
+    def init(self, problem: Problem) -> tuple[Run, Report]:
         key, now = jax.random.split(problem.key)
         point, noise = _measure(problem, problem.x0, now, self._batch(problem))
         count, one = jnp.int32(0), jnp.ones_like(noise)
         opening = opening_report(point.x, point.value, point.finite, tally(self._batch(problem)))
         if self.bands:
-            return _State(point, noise, point, key, count, one * jnp.inf, count, one * self.bands[0][0], None), opening
+            return Run(point, noise, point, key, count, one * jnp.inf, count, one * self.bands[0][0], None), opening
         key, draw, probe = jax.random.split(key, 3)
         batch, budget = self._survey_batch(problem), problem.max_rounds - 1
         product = hessian_product(_minibatch(problem, draw, batch), point.x)
@@ -119,32 +135,29 @@ class StochBSLS(Method):
         trouble: dict[str, Any] = spectrum.trouble(budget)
         trouble["non_finite"] |= ~point.finite
         counts: dict[str, Any] = {"queries": add(opening.queries, tally(steps, batch)), "rounds": 1 + steps}
-        state = _State(point, noise, point, key, count, one * jnp.inf, count, levels.mu[0], levels)
+        state = Run(point, noise, point, key, count, one * jnp.inf, count, levels.mu[0], levels)
         return state, report(point.x, point.value, stuck=trouble["flat"], **trouble, **counts)
 
     def phases(self, problem: Problem) -> tuple[Step, ...]:
-        return (self._descend,) if self.steps else (self._descend, self._check)
+        return (self.descend,) if self.steps else (self.descend, self.examine)
 
-    def _descend(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
+    def descend(self, problem: Problem, state: Run, budget: Array) -> tuple[Run, Report]:
         levels, batch = self._levels(state), self._batch(problem)
-        lengths = self._lengths(levels)
+        lengths = self.lengths(levels)
         plan = Scheme().plan(levels, lengths)
         rounds = as_count(Scheme().inner_cost(lengths)[1]) + 1
         opening_clean = len(plan) > 1
 
-        def sgd(now: tuple[Array, Array], lipschitz: float) -> tuple[Array, Array]:
-            key, draw = jax.random.split(now[1])
-            return gd_step(now[0], jax.grad(_minibatch(problem, draw, batch))(now[0]), lipschitz), key
-
-        def advance(old: _State) -> _State:
+        def advance(old: Run) -> Run:
             moved = gd_step(old.point.x, old.point.gradient, plan[0][1])
-            x, key = bsls(sgd, (jnp.where((old.steps == 0) & opening_clean, old.point.x, moved), old.key), plan[1:])
+            start = jnp.where((old.steps == 0) & opening_clean, old.point.x, moved)
+            x, key = bsls(functools.partial(sgd, problem, batch), (start, old.key), plan[1:])
             key, now = jax.random.split(key)
             point, noise = _measure(problem, x, now, batch)
             halved = norm(point.gradient) + noise < old.mark / 2
             mark, idle = select(halved, (norm(point.gradient) + noise, 0), (old.mark, old.idle + 1))
             best = select(point.finite & (point.value < old.best.value), point, old.best)
-            return _State(point, noise, best, key, old.steps + 1, mark, idle, old.mu, old.estimated)
+            return Run(point, noise, best, key, old.steps + 1, mark, idle, old.mu, old.estimated)
 
         fits = rounds <= budget
         state = when(fits, advance, state)
@@ -153,22 +166,18 @@ class StochBSLS(Method):
         if self.steps:
             found |= {"non_finite": ~state.point.finite, "ended": state.steps == self.steps[0] + opening_clean}
         else:
-            looks_done = self._pull(state) <= 0.5 * state.mu * aim(problem, shown.x)
-            found["phase"] = jnp.where(looks_done | self._has_stalled(state), _CHECK, _DESCEND)
+            looks_done = state.pull <= 0.5 * state.mu * aim(problem, shown.x)
+            found["phase"] = jnp.where(looks_done | self._has_stalled(state), CHECK, DESCEND)
         return state, report(shown.x, shown.value, queries=tally(fits * rounds, batch), rounds=fits * rounds, **found)
 
-    def _pull(self, state: _State) -> Array:
-        """A bound on the norm of the mean gradient, to three standard errors."""
-        return norm(state.point.gradient) + 3 * state.noise
-
-    def _has_stalled(self, state: _State) -> Array:
+    def _has_stalled(self, state: Run) -> Array:
         return ~state.point.finite | (state.idle > Scheme().patience(self._levels(state)))
 
-    def _check(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
+    def examine(self, problem: Problem, state: Run, budget: Array) -> tuple[Run, Report]:
         """Test the bands on one large minibatch, then bound the distance by a fresh gradient over μ."""
         levels, stalled = self._levels(state), self._has_stalled(state)
         batch = self._survey_batch(problem)
-        grew = ~state.point.finite | (self._pull(state) > 1e3 * state.mark)
+        grew = state.has_grown
         shown = select(grew, state.best, state.point)
         # A minimizer of exactly zero has no relative tolerance, so it has to be hit.
         shown = select(
@@ -186,8 +195,8 @@ class StochBSLS(Method):
         )
         mu = jnp.minimum(state.mu, spectrum.mu)
         pull = norm(fresh.gradient) + 3 * noise + epsilon(mu) * mu * norm(shown.x)
-        too_slow = spectrum.smallest * _SAMPLING_SLACK < levels.mu[0]
-        too_fast = spectrum.largest > levels.lipschitz[-1] * jnp.where(grew, 1.5, _SAMPLING_SLACK)
+        too_slow = spectrum.smallest * SAMPLING_SLACK < levels.mu[0]
+        too_fast = spectrum.largest > levels.lipschitz[-1] * jnp.where(grew, 1.5, SAMPLING_SLACK)
         trouble = spectrum.trouble(budget - 1)
         distance = jnp.where(spectrum.mu > 0, pull / jnp.minimum(levels.mu[0], spectrum.mu), jnp.inf)
         seen = jnp.where(too_fast, spectrum.largest, spectrum.smallest)
