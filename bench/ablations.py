@@ -12,7 +12,7 @@ import numpy as np
 
 import multiscale_jax as msj
 from bench import tables
-from bench.problems import absolute_residual, eigenvalues, regression, three_kinds, unit_benchmark
+from bench.problems import absolute_residual, eigenvalues, l1_error, regression, stretched
 from bench.smooth_scaling import diagonal
 from multiscale_jax.core.problem import method
 from multiscale_jax.kernels import project_two_balls
@@ -56,14 +56,14 @@ def ball():
     sizes = (1000, 10_000, 100_000)
     tables.header("`BallAcceleration`, iterations to ε = 0.001, d = 30", *(f"N = {size:,}" for size in sizes))
 
-    def iterations(chosen, size):
-        data, options = regression(size, 30, unit_rows=True), {"radius": 1.0, "atol": 1e-3, "rtol": 0.0}
-        most = 1000 * ball_tuned.ROUNDS
-        found = msj.minimize_max(absolute_residual, jnp.zeros(30), data, method=chosen, max_rounds=most, **options)
-        return int(found.rounds) // ball_tuned.ROUNDS if found.success else None
-
-    for name, kind in {"sampled steps in the ball": msj.BallAcceleration, "one gradient step": WithoutOracle}.items():
-        tables.row(name, [iterations(kind("katyusha"), size) for size in sizes])
+    problem = lambda size: (
+        (msj.minimize_max, absolute_residual, jnp.zeros(30), regression(size, 30, unit_rows=True)),
+        {"radius": 1.0, "atol": 1e-3, "rtol": 0.0, "max_rounds": 1000 * ball_tuned.ROUNDS},
+    )
+    methods = {"sampled steps in the ball": msj.BallAcceleration(), "one gradient step": WithoutOracle()}
+    iterations = lambda solution, _: int(solution.rounds) // ball_tuned.ROUNDS
+    for name, counts in tables.against(sizes, problem, methods, iterations).items():
+        tables.row(name, counts)
 
 
 class MeanGradient(TunedParallel):
@@ -79,22 +79,19 @@ class WithoutField(msj.HighlyParallel):
 
 
 def field():
-    settings = (10, 256), (100, 256)
-    tables.header(
-        "`HighlyParallel`, rounds to ε = 0.001: ℓ₁ / ℓ∞ / Nemirovski", *(f"d = {d}, {n:,} samples" for d, n in settings)
-    )
-
-    def rounds(chosen, size, kind):
-        options = {"radius": 1.0, "atol": 1e-3, "rtol": 0.0, "max_rounds": 1000}
-        found = msj.minimize_nonsmooth(
-            three_kinds, jnp.zeros(size), unit_benchmark(size, kind)[0], method=chosen, **options
+    """The field carries the smoothed objective's curvature, so it is tried on slopes that differ in scale."""
+    settings, ratios = ((10, 32), (10, 256), (10, 4096), (30, 256), (30, 4096), (100, 256)), (1, 30, 1000)
+    rows = "the vector field", "the mean gradient", "`RandomizedSmoothing`, tuned"
+    tables.header("rounds, slopes spanning 1 / 30 / 1,000", *rows)
+    for size, batch in settings:
+        built = msj.HighlyParallel(batch_size=batch), WithoutField(batch_size=batch)
+        methods = dict(zip(rows, (*built, msj.RandomizedSmoothing(None, batch, "tuned")), strict=True))
+        problem = lambda ratio, size=size: (
+            (msj.minimize_nonsmooth, l1_error, jnp.zeros(size), stretched(size, ratio)),
+            {"radius": 1.0, "atol": 1e-4, "rtol": 0.0, "max_rounds": 1000},
         )
-        return str(found.rounds) if found.success else "–"
-
-    for name, build in {"the vector field": msj.HighlyParallel, "the mean gradient": WithoutField}.items():
-        tables.row(
-            name, [], *(" / ".join(rounds(build(batch_size=n), d, kind) for kind in range(3)) for d, n in settings)
-        )
+        counts = tables.against(ratios, problem, methods, tables.rounds).values()
+        tables.row(f"d = {size}, {batch:,} samples", [], *(" / ".join(str(n or "–") for n in row) for row in counts))
 
 
 def taylor():

@@ -11,33 +11,32 @@ import numpy as np
 from sklearn.datasets import load_digits
 
 import multiscale_jax as msj
-from bench import tables
+from bench import references, tables
 from bench.problems import absolute_residual, regression
-from bench.timing import warm
 from multiscale_jax.papers.acceleration.ball_loop import BallParameters, BallState, ball_step
 from multiscale_jax.papers.ball.ball_tuned import ROUNDS
 
-# With Table 1's exponent of 1/ε, and the most rounds to allow.
+# With Table 1's exponent of 1/ε.
 METHODS = {
-    "`Subgradient`": (msj.Subgradient(), "2", 20_000),
-    "`SoftmaxAGD`": (msj.SoftmaxAGD(), "1", 3000),
-    "`LinearizedAGD`": (msj.LinearizedAGD(), "0.5", 400),
-    "`BallAcceleration('sgd')`": (msj.BallAcceleration("sgd"), "0.67", 400 * ROUNDS),
-    "`BallAcceleration('katyusha')`": (msj.BallAcceleration("katyusha"), "0.67", 400 * ROUNDS),
-    "`WorkingSet`": (msj.WorkingSet(), "–", 2000),
+    "`SoftmaxAGD`": (msj.SoftmaxAGD(), "1"),
+    "`LinearizedAGD`": (msj.LinearizedAGD(), "0.5"),
+    "`BallAcceleration('sgd')`": (msj.BallAcceleration("sgd"), "0.67"),
+    "`BallAcceleration('katyusha')`": (msj.BallAcceleration("katyusha"), "0.67"),
+    "`Subgradient`": (msj.Subgradient(), "2"),
+    "`WorkingSet`": (msj.WorkingSet(), "–"),
 }
+SAMPLING = ["`SoftmaxAGD`", "`BallAcceleration('sgd')`", "`BallAcceleration('katyusha')`"]
 
 
-def solve(name, loss, data, accuracy):
-    method, _, most = METHODS[name]
-    return msj.minimize_max(
-        loss, jnp.zeros(data[0].shape[1]), data, method=method, radius=1.0, atol=accuracy, rtol=0.0, max_rounds=most
-    )
+def problem(setting):
+    """A setting is the loss, the data and ε."""
+    loss, data, accuracy = setting
+    return (msj.minimize_max, loss, jnp.zeros(data[0].shape[1]), data), {"radius": 1.0, "atol": accuracy, "rtol": 0.0}
 
 
-def passes(name, loss, data, accuracy):
-    solution = solve(name, loss, data, accuracy)
-    return int(solution.queries) / len(data[0]) if solution.success else None
+def passes(settings, names=METHODS, **options):
+    count = lambda solution, setting: int(solution.queries) / len(setting[1][0])
+    return tables.against(settings, problem, {name: METHODS[name][0] for name in names}, count, **options)
 
 
 def digits():
@@ -55,10 +54,7 @@ def accuracy():
     chain = lambda eps: msj.problems.zero_chain(int((8 * eps) ** (-2 / 3)), 2000, dimension=64, key=jax.random.key(0))
     for title, instance in {"hard instance, N = 2,000": chain, "digits, N = 1,797": lambda _: digits()}.items():
         tables.header(title, *(f"ε = {eps:g}" for eps in levels), "slope", "Table 1")
-        for name in METHODS:
-            counts = tables.until_failure(
-                lambda eps, name=name, instance=instance: passes(name, *instance(eps), eps), levels
-            )
+        for name, counts in passes([(*instance(eps), eps) for eps in levels], stop_at_failure=True).items():
             tables.row(name, counts, tables.slope(1 / np.array(levels), counts), METHODS[name][1])
 
 
@@ -71,20 +67,27 @@ def rows():
     }
     for title, instance in instances.items():
         tables.header(title, *(f"N = {n:,}" for n in sizes), "slope", "Table 1")
-        for name in METHODS:
-            counts = [passes(name, *instance(n), 0.01) for n in sizes]
+        for name, counts in passes([(*instance(n), 0.01) for n in sizes], SAMPLING).items():
             tables.row(name, counts, tables.slope(sizes, counts), "≤ 0" if "Ball" in name else "0")
 
 
 def large():
-    data = [jax.device_put(regression(100_000, 30, seed=seed, unit_rows=True)) for seed in range(3)]
-    tables.header("100,000 × 30, ε = 0.001", "seed 0", "seed 1", "seed 2")
-    for name in ["`SoftmaxAGD`", "`BallAcceleration('sgd')`", "`BallAcceleration('katyusha')`", "`WorkingSet`"]:
-        tables.row(name, [passes(name, absolute_residual, item, 1e-3) for item in data])
+    """Where sampling begins to pay: the median of three seeds."""
+    sizes, levels = (1000, 10_000, 100_000), (1e-2, 1e-3)
+    tables.header("d = 30, ε = 0.01 / 0.001", *(f"N = {size:,}" for size in sizes))
+    cells = {name: [] for name in SAMPLING}
+    for size in sizes:
+        data = [jax.device_put(regression(size, 30, seed=seed, unit_rows=True)) for seed in range(3)]
+        settings = [(absolute_residual, item, eps) for eps in levels for item in data]
+        for name, counts in passes(settings, SAMPLING).items():
+            medians = np.median(np.reshape([count or np.inf for count in counts], (2, 3)), axis=1)
+            cells[name].append(" / ".join(f"{median:,.0f}" for median in medians))
+    for name, row in cells.items():
+        tables.row(name, [], *row)
 
 
-def printed_loop_calls(design, y, eps):
-    """Oracle calls of Algorithm 1 with a near-exact oracle: projected AGD on the regularized softmax."""
+def printed_loop_calls(design, y, eps, goal):
+    """Oracle calls of Algorithm 1 until its value is at most `goal`. The oracle is nearly exact: projected AGD."""
     temperature = eps / (2 * np.log(len(y)))
     slope = lambda x: msj.kernels.softmax_value_and_grad(absolute_residual, x, (design, y), temperature)[1]
 
@@ -101,32 +104,38 @@ def printed_loop_calls(design, y, eps):
         lambda state, calls: ball_step(oracle, state, BallParameters(x0, 1.0, 1.0, temperature, eps / 2), calls)
     )
     state, stop, total = BallState.at(x0), False, 0
-    while not stop:
+    while np.abs(design @ state.iterates.x - y).max() > goal:
+        if stop:
+            return None
         state, stop, total = step(state, total)
     return int(total)
 
 
 def calls():
+    """Both runs are counted to their first point within ε of the true minimum."""
     levels, data = [0.1, 0.02, 0.003], jax.device_put(regression(1000, 10, unit_rows=True))
+    minimum = references.chebyshev(*map(np.asarray, data))
     tables.header("oracle calls, 1,000 × 10", *(f"ε = {eps:g}" for eps in levels))
-    tables.row("Algorithm 1 as printed", [printed_loop_calls(*data, eps) for eps in levels])
-    tables.row(
-        "tuned",
-        [int(solve("`BallAcceleration('katyusha')`", absolute_residual, data, eps).rounds) // ROUNDS for eps in levels],
-    )
+    tables.row("Algorithm 1 as printed", [printed_loop_calls(*data, eps, minimum + eps) for eps in levels])
+
+    def tuned(eps):
+        (solver, *arguments), options = problem((absolute_residual, data, eps))
+        history = solver(*arguments, method=msj.BallAcceleration(), history=True, **options).history
+        return int(history.rounds[np.argmax(history.value <= minimum + eps)]) // ROUNDS
+
+    tables.row("tuned", map(tuned, levels))
 
 
 def weak():
-    """Where `WorkingSet` is weakest: in seconds, at ε = 0.001."""
+    """Where `WorkingSet` is weakest."""
     wide, (design, _) = regression(4000, 1500, unit_rows=True), regression(20_000, 30, unit_rows=True)
     tied = np.r_[design, design], np.r_[design[:, 0] / 2 + 0.2, design[:, 0] / 2 - 0.2]
+    methods = {name: METHODS[name][0] for name in ["`WorkingSet`", "`BallAcceleration('katyusha')`"]}
     tables.header("milliseconds, ε = 0.001", "4,000 × 1,500", "40,000 × 30, all tied")
-    for name in ["`WorkingSet`", "`BallAcceleration('katyusha')`"]:
-        runs = [
-            warm(lambda name=name, data=data: solve(name, absolute_residual, data, 1e-3), repeats=1)
-            for data in jax.device_put([wide, tied])
-        ]
-        tables.row(name, [1e3 * seconds if solution.success else None for solution, seconds, _ in runs])
+    posed = [problem((absolute_residual, data, 1e-3)) for data in jax.device_put([wide, tied])]
+    runs = [msj.compare(*call, methods=methods, history=False, **options) for call, options in posed]
+    for name in methods:
+        tables.row(name, [1e3 * run.seconds[name] if run.solutions[name].success else None for run in runs])
 
 
 if __name__ == "__main__":

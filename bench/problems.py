@@ -88,6 +88,14 @@ def unit_benchmark(size, kind, dtype=np.float64):
     return tuple(jnp.asarray(part, dtype) for part in parts), float(minimum)
 
 
+def stretched(size, ratio):
+    """`l1_error`'s arguments for a rotated, 1-Lipschitz ℓ₁ norm whose slopes span `ratio`. The minimum is 0."""
+    rng, slopes = np.random.default_rng(0), np.geomspace(1, 1 / ratio, size)
+    target = rng.normal(size=size)
+    design = size * (slopes / np.linalg.norm(slopes))[:, None] * np.linalg.qr(rng.normal(size=(size, size)))[0]
+    return design, design @ (0.8 * target / np.linalg.norm(target))
+
+
 def sparse_classes(rows, columns, entries=30):
     """Points with so many entries in each row, and the side of a random plane that each is on."""
     rng = np.random.default_rng(0)

@@ -33,10 +33,15 @@ METHODS = {
 }
 
 
-def queries(method, fn, args, answer):
-    solution = msj.minimize(fn, jnp.zeros(len(answer)), args, method=method, max_rounds=MOST_ROUNDS)
-    assert not solution.success or relative_error(solution.x, answer) <= 1e-6
-    return int(solution.queries) if solution.success else None
+def queries(instances, methods, **options):
+    """Each instance is an objective, its arguments and its minimizer."""
+
+    def count(solution, instance):
+        assert relative_error(solution.x, instance[2]) <= 1e-6
+        return int(solution.queries)
+
+    problem = lambda instance: ((msj.minimize, instance[0], jnp.zeros(len(instance[2])), instance[1]), {})
+    return tables.against(instances, problem, methods, count, max_rounds=MOST_ROUNDS, **options)
 
 
 def diagonal(x, curvatures, answer):
@@ -55,9 +60,8 @@ def against_condition():
     tables.row(
         "the limit", limits := [limit(bands) for bands in spectra], tables.slope([10**p for p in powers], limits)
     )
-    for name, method in METHODS.items():
-        measure = lambda bands, method=method: queries(method, diagonal, (eigenvalues(bands, 600), answer), answer)
-        counts = tables.until_failure(measure, spectra)
+    instances = [(diagonal, (eigenvalues(bands, 600), answer), answer) for bands in spectra]
+    for name, counts in queries(instances, METHODS, stop_at_failure=True).items():
         tables.row(name, counts, tables.slope([10**p for p in powers], counts))
 
 
@@ -69,9 +73,8 @@ def on_matrices(paths):
         b = np.random.default_rng(0).normal(size=matrix.shape[0])
         args, answer = (BCOO.from_scipy_sparse(matrix), b), references.linear_solve(matrix.toarray(), b)
         bands = msj.estimate_bands(quadratic, 0 * b, args)
-        tables.row(
-            Path(path).stem, [len(bands), limit(bands), *(queries(METHODS[n], quadratic, args, answer) for n in names)]
-        )
+        counts = queries([(quadratic, args, answer)], {name: METHODS[name] for name in names})
+        tables.row(Path(path).stem, [len(bands), limit(bands), *(row[0] for row in counts.values())])
 
 
 if __name__ == "__main__":

@@ -10,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import multiscale_jax as msj
-from bench.problems import multiscale, relative_error, three_kinds, unit_benchmark
+from bench.ablations import WithoutField
+from bench.problems import l1_error, multiscale, relative_error, stretched, three_kinds, unit_benchmark
 from multiscale_jax.kernels.numerics import full_precision
 from multiscale_jax.papers.acceleration.framework import framework_step
 from multiscale_jax.papers.acceleration.monteiro_svaiter import Iterates
@@ -80,7 +81,11 @@ def test_appendix_cs_methods_find_their_own_constants(method, dtype):
         assert relative_error(solution.x, answer) <= (1e-6 if dtype == np.float64 else 1e-3)
 
 
-@pytest.mark.parametrize("method", [msj.HighlyParallel(), msj.RandomizedSmoothing()], ids=lambda m: type(m).__name__)
+@pytest.mark.parametrize(
+    "method",
+    [msj.HighlyParallel(), msj.RandomizedSmoothing(), msj.RandomizedSmoothing(constants="tuned")],
+    ids=["parallel", "smoothing", "tuned smoothing"],
+)
 def test_ten_seeds_out_of_ten_reach_the_accuracy(method, dtype):
     for kind in range(3):
         args, minimum = unit_benchmark(20, kind, dtype)
@@ -102,6 +107,15 @@ def test_depth_at_a_hundred_unknowns():
     assert all(run.success for run in runs[:3])
     assert 10 * parallel <= subgradient and parallel < smoothing
     assert 100 * bundle <= subgradient and 5 * bundle <= smoothing
+
+
+def test_the_field_pays_where_the_slopes_differ_in_scale():
+    options = {"radius": 1.0, "atol": 1e-4, "rtol": 0.0, "max_rounds": 1000}
+    field, mean = (
+        msj.minimize_nonsmooth(l1_error, jnp.zeros(10), stretched(10, 30), method=kind(batch_size=256), **options)
+        for kind in (msj.HighlyParallel, WithoutField)
+    )
+    assert field.success and field.value <= 1e-4 and 3 * field.rounds < mean.rounds
 
 
 def test_the_papers_constants_name_their_sample_count_and_run_with_a_given_batch(dtype):
