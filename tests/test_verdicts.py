@@ -9,6 +9,8 @@ from checks import assert_solved
 from scipy import optimize
 
 import multiscale_jax as msj
+from bench.planted import plant
+from bench.sweep import check
 
 MILLISECONDS = 1.5e12 + 1500.0 * np.arange(30)
 TREND = np.c_[MILLISECONDS, np.ones(30)]
@@ -26,6 +28,14 @@ def test_long_filter_is_no_worse_than_least_squares():
 def test_a_far_start_does_not_widen_the_tolerance():
     solution = msj.minimize_max(lambda x, p: jnp.sum((x - p) ** 2), np.full(2, 1e15), np.r_[np.eye(2), -np.eye(2)])
     assert_solved(solution, 1.0)
+
+
+@pytest.mark.parametrize("seed", [111, 130])
+def test_a_slope_without_curvature_is_no_redundant_direction(seed, dtype):
+    problem = plant("smooth", dtype, seed)  # a softplus loss, from so far out that its Hessian underflows
+    outcome = check(problem, problem.solve(), dtype)
+    assert not outcome.false_success
+    assert not outcome.missed
 
 
 def test_huber_on_timestamps():

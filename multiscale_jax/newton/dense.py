@@ -70,7 +70,7 @@ def dense_step(problem: Problem, state: State, budget: Array) -> tuple[State, Re
         downward=curvature.downward,
         lost_curvature=has_flat | settling,
         flats=(
-            is_near & has_flat & ~is_unused & curvature.has_gap,
+            is_near & has_flat & ~is_unused & ~sliding & curvature.has_gap,
             *_far_along_flats(problem, curvature, search.point),
         ),
     )
