@@ -164,7 +164,9 @@ def planted_pieces(rng, dtype, count, size):
     order, answer = rng.permutation(count), grid(rng, size)
     data = cast(dtype, unit * levels[order], unit * slopes[order], unit * curves[order])
     start = inverse @ (answer + grid(rng, size) * rng.choice([0, 1, 1, 8, 1e4 if is_wide(dtype) else 32]))
-    terms = np.abs(slopes).max(axis=0) @ (np.abs(matrix) @ (np.abs(inverse @ answer) + np.abs(inverse).sum(axis=1)))
+    # So few flat pieces leave a whole subspace of minimizers, and the nearest of them is as large as the start.
+    sizes = np.abs(inverse @ answer) + np.abs(start) * (count <= size and not curves.any())
+    terms = np.abs(slopes).max(axis=0) @ (np.abs(matrix) @ (sizes + np.abs(inverse).sum(axis=1)))
     solvable = not minimum or 10 * terms * np.finfo(dtype).eps <= (1e-6 if is_wide(dtype) else 1e-3) * abs(minimum)
     known = {"minimum": unit * minimum, "terms": unit * terms, "solvable": solvable}
     return *cast(dtype, start), data, cast(dtype, matrix, answer), known

@@ -38,6 +38,11 @@ def test_a_slope_without_curvature_is_no_redundant_direction(seed, dtype):
     assert not outcome.missed
 
 
+@pytest.mark.parametrize("seed", [164, 306, 144])
+def test_a_steep_wall_left_behind_sets_no_tolerance_and_its_overflow_is_no_reason(seed):
+    assert_solved(plant("steep_maximum", np.float64, seed).solve(), 1.0)
+
+
 def test_huber_on_timestamps():
     huber = lambda r: jnp.where(jnp.abs(r) <= 1, r**2 / 2, jnp.abs(r) - 0.5)
     solution = msj.minimize(lambda w: huber(TREND @ w - READINGS).sum(), np.zeros(2))

@@ -52,7 +52,8 @@ class Bundle(NamedTuple):
         """`reach` and `length` are first guesses of how far the value and x must move."""
         xp, planes = namespace(x), Planes.empty(kept + fresh, x)
         zero, count = xp.zeros((), x.dtype), xp.zeros((), np.int32)
-        proof = Proof(Bound.none(x), Witness(planes.points, planes.rows, planes.values), zero + np.inf, zero)
+        witness = Witness(planes.points, planes.rows, planes.values)
+        proof = Proof(Bound.none(x), witness, zero + np.inf, zero, xp.zeros_like(x))
         model = Planes.empty(kept, x), xp.full(kept, 1 / kept, x.dtype), x, zero + np.inf, zero
         return Bundle(
             x,
@@ -174,13 +175,18 @@ def replan(
     if learned is not None:
         metric = adapt_metric(learned, planes.slopes, nearness, bundle.reach, first=bundle.predicted == np.inf)
     step, weights = map(finite_or, _minimize_model(problem, bundle, planes, lowered, metric, accuracy))
+    if metric.is_dense and not problem.constrained:
+        # The master also backs away from idle planes. If they are all but flat that is far, and may end in overflow.
+        active = xp.where(weights > accuracy**0.5 * weights.max(), weights, 0)
+        step = select(bundle.clear == 0, -metric.slopes(active @ planes.slopes), step)
 
     def proof_from(weights: Array) -> Proof:
         bound = Bound.mixing(planes, weights, x, bundle.value, abs(errors), magnitudes)
         rounding = 4 * eps * bound.slope_magnitude
         real_slope = bound.slope - xp.clip(bound.slope, -rounding, rounding)
         tilt = xp.minimum(norm(yardstick.slopes(real_slope)), norm(yardstick.slopes(bound.slope)))
-        return Proof(bound, Witness(planes.points, planes.rows, weights), tilt, bundle.noise)
+        witness = Witness(planes.points, planes.rows, weights)
+        return Proof(bound, witness, tilt, bundle.noise, weights @ abs(planes.slopes))
 
     def enclosed(old: Proof) -> Proof:
         found, cancels, exact = enclose(planes, lowered, weights, tolerance)

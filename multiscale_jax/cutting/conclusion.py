@@ -66,9 +66,8 @@ def conclude(
     xp, proof, radius, size = namespace(bundle.x), bundle.proof, bundle.radius(problem), abs(bundle.value)
     noise, not_convex = _inspect(problem, bundle, planes, values)
     steepness = bundle.weights @ abs(bundle.kept.slopes)
-    bundle = bundle._replace(
-        noise=noise, zero=zero_value(xp.maximum(noise, epsilon(size) * steepness @ abs(bundle.x)), steepness)
-    )
+    zero_at = lambda slope: zero_value(xp.maximum(noise, epsilon(size) * slope @ abs(bundle.x)), slope)
+    bundle = bundle._replace(noise=noise, zero=zero_at(steepness))
     # A value that collapses, as an exponential's does, takes the reach down to the size of its terms.
     shorter = xp.minimum(bundle.reach, positive_or(FAR * (size + noise / epsilon(size)), bundle.reach / FAR))
     # At an origin whose value is zero nothing has a size, and only tangents from very near can prove it.
@@ -91,7 +90,8 @@ def conclude(
         radius=xp.where(proof.bound.is_global & (problem.radius is None), np.inf, radius),
         error=xp.where(proof.is_level(problem) & ~unbounded & ~xp.asarray(withholds), gap, np.inf),
         scale=size,
-        zero=bundle.zero,
+        # The model's slopes may date from far up a wall. Those of a proof that is close enough do not.
+        zero=zero_at(proof.steepness),
         not_convex=not_convex,
         unbounded=unbounded,
         non_finite=stuck & (bundle.clear < patience // 2) & ~(gap <= ZERO_MARGIN * floor),

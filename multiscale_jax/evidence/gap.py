@@ -27,6 +27,7 @@ class Proof(NamedTuple):
     witness: Witness
     tilt: Array  # the bound's slope against that of a typical plane, in the worst direction
     noise: Array  # of the objective where the planes were taken
+    steepness: Array  # the mixture of the slopes' sizes
 
     def gap(self, problem: Problem, value: Array, noise: Array, radius: Array) -> Array:
         return self.bound.gap(value, problem.x0, radius) + noise + namespace(noise).maximum(noise, self.noise)
