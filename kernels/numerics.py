@@ -7,12 +7,14 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 PyTree: TypeAlias = Any
 Scalar: TypeAlias = Array | float
 P = ParamSpec("P")
 T = TypeVar("T")
+_HOST_TYPES = (np.generic, float, int, scipy.sparse.sparray)
 
 
 def full_precision(fn: Callable[P, T]) -> Callable[P, T]:
@@ -33,7 +35,7 @@ def full_precision(fn: Callable[P, T]) -> Callable[P, T]:
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any of `arrays` is JAX's, else NumPy. Code written against it runs compiled or on the host."""
     for array in arrays:
-        if type(array) is not np.ndarray and not isinstance(array, np.generic | float | int):
+        if type(array) is not np.ndarray and not isinstance(array, _HOST_TYPES):
             return jnp
     return np
 

@@ -1,6 +1,9 @@
 """Euclidean projections of vectors."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .numerics import Scalar, full_precision, namespace, norm, positive_or, unit
@@ -60,3 +63,17 @@ def project_simplex(scores: Array) -> Array:
     while xp is not jnp and rising(cutoffs):
         cutoffs = raise_cutoff(cutoffs)
     return xp.maximum(scores - cutoffs[1], 0)
+
+
+def project_simplex_scaled(scores: Any, scales: Any) -> Any:
+    """The same on the host, in the metric 1/`scales`. Each pass drops the entries that cannot stay positive."""
+    top = (scores / scales).argmax()
+    scores = scores - scales * (scores[top] / scales[top])
+    shift = -1 / scales[top]
+    is_kept = scores > shift * scales
+    kept, kept_scales = scores[is_kept], scales[is_kept]
+    while len(kept) and (raised := (kept.sum() - 1) / kept_scales.sum()) > shift:
+        shift, is_kept = raised, kept > raised * kept_scales
+        kept, kept_scales = kept[is_kept], kept_scales[is_kept]
+    weights = np.maximum(scores - shift * scales, 0)
+    return weights / weights.sum()

@@ -20,6 +20,7 @@ except ImportError:
     raise ImportError('The estimators need scikit-learn 1.6 or later: pip install ".[sklearn]"') from None
 
 from .core.inputs import check_number
+from .core.sparse import with_ones
 from .fits.chebyshev import chebyshev_fit
 from .fits.margin import max_margin
 from .fits.quantile import quantile_fit
@@ -58,8 +59,8 @@ class _Regressor(RegressorMixin, _Linear):
 
     def _design(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
         X, y = validate_data(self, X, y, y_numeric=True, **_ACCEPTED)
-        X = X.toarray() if sparse.issparse(X) else X
-        return np.c_[X, np.ones((len(X), int(self.fit_intercept)), X.dtype)], y.astype(X.dtype)
+        X = sparse.csr_array(X) if sparse.issparse(X) else X
+        return with_ones(X) if self.fit_intercept else X, y.astype(X.dtype)
 
     def _keep(self, x: np.ndarray) -> Self:
         self.coef_, self.intercept_ = (x[:-1], x[-1]) if self.fit_intercept else (x, 0.0)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from ..kernels.numerics import PyTree
 from .control import is_staging, is_traced, on_host
@@ -28,8 +29,8 @@ def quick_jit(fn: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
 
 
 def to_host(tree: PyTree) -> PyTree:
-    """`tree` as NumPy arrays and scalars. On the CPU nothing is copied."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
+    """`tree` as NumPy arrays and scalars. On the CPU nothing is copied, and SciPy's sparse arrays stay so."""
+    return jax.tree.map(lambda leaf: leaf if scipy.sparse.issparse(leaf) else np.asarray(leaf)[()], tree)
 
 
 @functools.lru_cache(maxsize=KEPT_QUERIES)

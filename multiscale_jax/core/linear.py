@@ -12,6 +12,7 @@ from scipy.linalg import blas, lapack
 
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or
 from .control import when
+from .sparse import row_blocks
 
 # SciPy's BLAS has its own threads, which fight NumPy's. Up to this order it starts none.
 _UNTHREADED = 48
@@ -94,6 +95,16 @@ def gram(rows: Any, weights: Array) -> Array:
         scaled = rows[start : start + block] * roots[start : start + block]
         total += scaled.T @ scaled
     return total  # type: ignore[return-value]
+
+
+def gram_in(basis: Array, rows: Any, weights: Any) -> Array:
+    """The `gram` of rows·basisᵀ, which for sparse rows is never held whole. A vector stands for a diagonal basis."""
+    if basis.ndim == 1:
+        return gram(rows * basis, weights)
+    if not scipy.sparse.issparse(rows):
+        return gram(rows @ basis.T, weights)
+    turned = lambda part: rows[part].T @ (weights[part, None] * (rows[part] @ basis.T))
+    return basis @ sum(map(turned, row_blocks(rows)))
 
 
 def is_well_conditioned(inverse_factor: Array) -> Array:

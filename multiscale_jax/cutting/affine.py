@@ -6,6 +6,7 @@ from jax import Array
 
 from ..core.control import record, static
 from ..core.counting import tally
+from ..core.sparse import dense_rows, term_sizes
 from ..kernels.numerics import epsilon, namespace
 from .losses import Scan
 
@@ -44,7 +45,7 @@ class AffineLosses:
         return Scan.of(affine_loss(z, (self.design, self.offsets), self.basis, self.penalty, self.is_absolute), count)
 
     def slopes(self, points: Array, rows: Array, offsets: Array) -> tuple[Array, Array, Array]:
-        slopes = in_basis(None if self.basis is None else self.basis.T, self.design[rows])
+        slopes = self._from_basis(dense_rows(self.design, rows))
         scores = (slopes * points).sum(axis=1) + self.offsets[rows]
         if self.is_absolute:
             scores, slopes = abs(scores), slopes * namespace(scores).sign(scores)[:, None]
@@ -54,6 +55,26 @@ class AffineLosses:
         return directions * self.penalty
 
     def rounding(self, points: Array, rows: Array) -> Array:
-        sizes = in_basis(None if self.basis is None else abs(self.basis), abs(points))
-        terms = (abs(self.design[rows]) * sizes).sum(axis=1) + abs(self.offsets[rows]) + points**2 @ self.penalty
-        return epsilon(points) * terms
+        terms = (abs(dense_rows(self.design, rows)) * self._sizes(points)).sum(axis=1)
+        return epsilon(points) * (terms + abs(self.offsets[rows]) + points**2 @ self.penalty)
+
+    def pieces(self, z: Array) -> Array:
+        """The losses, before any absolute value."""
+        return affine_loss(z, (self.design, self.offsets), self.basis, self.penalty, False)
+
+    def pull(self, z: Array, weights: Array) -> Array:
+        return self._from_basis(weights @ self.design) + weights.sum() * self.penalty * z
+
+    def errors(self, z: Array) -> Array:
+        return epsilon(z) * (term_sizes(self.design, self._sizes(z)) + abs(self.offsets) + z**2 @ self.penalty)
+
+    def pull_sizes(self, z: Array, weights: Array) -> Array:
+        """Of the terms that `pull` adds up."""
+        sizes = term_sizes(self.design.T, abs(weights))
+        return in_basis(None if self.basis is None else abs(self.basis.T), sizes) + self.penalty * abs(z)
+
+    def _from_basis(self, slopes: Array) -> Array:
+        return in_basis(None if self.basis is None else self.basis.T, slopes)
+
+    def _sizes(self, points: Array) -> Array:
+        return in_basis(None if self.basis is None else abs(self.basis), abs(points))

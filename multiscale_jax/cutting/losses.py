@@ -97,6 +97,9 @@ class Losses:
         weights = jnp.pad(weights, (0, num_rows(self.data) - self.count))
 
         def accumulate(total: Array, rows: tuple[PyTree, Array], _: Array, fresh: Array) -> Array:
+            # If each row holds an array of the size of x anyway, a product sums them far faster than a reduction.
+            if self.loss.row_width >= x.size > 2:
+                return total + (rows[1] * fresh) @ jax.vmap(jax.grad(self.loss), (None, 0))(x, rows[0])
             return total + jax.grad(lambda x: self.mixture(x, rows[0], rows[1] * fresh))(x)
 
         return fold_rows(accumulate, jnp.zeros_like(x), (self.data, weights), self._block)
@@ -138,7 +141,7 @@ class Losses:
         values, slopes = map_rows(tangent, take_rows(self.data, indices), self.loss.batch_limit)
         return Planes.of(jnp.broadcast_to(x, slopes.shape), values, slopes, indices)
 
-    # The rest is what `WorkingSet` asks.
+    # What `WorkingSet` asks.
 
     @property
     def is_opaque(self) -> bool:
@@ -170,3 +173,11 @@ class Losses:
         return map_rows(
             lambda item: self.loss.rounding(*item), (points, take_rows(self.data, rows)), self.loss.batch_limit
         )
+
+    # And what `PrimalDual` asks.
+
+    pieces, pull = query(values), query(weighted_gradient)
+
+    @query
+    def errors(self, x: Array) -> Array:
+        return map_rows(lambda row: self.loss.rounding(x, row), self.data, self._block)[: self.count]

@@ -8,6 +8,7 @@ from jax import Array
 from ..core.compiling import host_or_jit
 from ..core.derivatives import with_envelope
 from ..core.solution import Solution
+from ..core.sparse import distances
 from ..cutting.affine import AffineLosses
 from ..cutting.losses import largest
 from ..kernels.numerics import epsilon, finite_or, full_precision, namespace, norm, positive_or
@@ -31,7 +32,7 @@ def _finish(inner: Solution, points: Array, center: Array, spread: Array, rtol: 
         squared = xp.maximum(squared, 0)
         return spread * xp.sqrt(squared), spread * (xp.sqrt(squared) - xp.sqrt(xp.maximum(squared - gap, 0)))
 
-    value = largest(norm(points - x))
+    value = largest(distances(points, x))
     inner_value, inner_gap = convert(inner.value, inner.gap)
     gap = xp.minimum(inner_gap + xp.maximum(value - inner_value, 0) + 2 * epsilon(x) * value, value)
     return restate(inner, x, value, gap, (rtol, atol, 2 * epsilon(x) * norm(x)), convert)
@@ -53,7 +54,7 @@ def enclosing_ball(points: Any, **options: Any) -> Solution:
         >>> float(ball.x[0].round(2)), float(ball.value.round(2))
         (2.0, 2.0)
     """
-    (points,) = in_one_precision(as_matrix(points, "points"))
+    (points,) = in_one_precision(as_matrix(points, "points", options))
     rtol, atol, _, rest = split_options(options, points)
     fixed = where_it_runs(points, options)
     losses, center, spread = _squared_distances(fixed)

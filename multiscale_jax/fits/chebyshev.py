@@ -19,6 +19,7 @@ from ..solvers.driver import on_device
 from ..solvers.maximum import solve_max
 from .fitting import (
     as_column,
+    as_dense_matrix,
     as_matrix,
     as_table,
     in_one_precision,
@@ -98,15 +99,11 @@ def chebyshev_fit(
         >>> fit.x.round(2).tolist(), float(fit.value.round(2))
         ([0.5, 1.0], 0.5)
     """
-    matrix = as_matrix(A, "A")
-    matrix, b = in_one_precision(matrix, as_column(as_table(b, "b"), "b", len(matrix), "A"))
+    is_limited = radius is not None or bounds is not None or constraints is not None
+    matrix = as_dense_matrix(A, "A") if is_limited else as_matrix(A, "A", options, b)
+    matrix, b = in_one_precision(matrix, as_column(as_table(b, "b"), "b", matrix.shape[0], "A"))
     rtol, atol, block, rest = split_options(options, matrix)
-    if (
-        radius is not None
-        or bounds is not None
-        or constraints is not None
-        or isinstance(rest.get("method"), SmoothedNewton)
-    ):
+    if is_limited or isinstance(rest.get("method"), SmoothedNewton):
         return solve_max(
             _plain_residual,
             np.zeros(matrix.shape[1], matrix.dtype),

@@ -12,17 +12,18 @@ from jax import Array
 from ..core.compiling import to_host
 from ..core.control import held_fixed, is_staging, is_traced, on_host
 from ..core.inputs import as_array, check_number
-from ..core.problem import Evidence, Method, check_method, default_rtol, pose, tolerance_of
+from ..core.problem import Evidence, Method, check_method, default_rtol, tolerance_of
 from ..core.sharding import find_mesh, is_split
 from ..core.solution import Solution, replace
+from ..core.sparse import as_sparse, is_sparse, row_norms, without_offsets
 from ..core.variables import flat_layout, working_dtype
 from ..cutting.affine import AffineLosses, affine_loss
 from ..cutting.working_set import WorkingSet
 from ..evidence.verdict import judge, shown_by
 from ..kernels.blocks import cache_block, num_rows
-from ..kernels.numerics import PyTree, finite_or, namespace, norm, positive_or
-from ..solvers.driver import solve
+from ..kernels.numerics import PyTree, finite_or, namespace, positive_or
 from ..solvers.maximum import solve_max
+from ..solvers.worst import solve_worst
 
 _OPTIONS = ("method", "rtol", "atol", "max_rounds", "key", "mesh", "history", "progress")
 
@@ -43,6 +44,8 @@ def _viewed(array: Any, change: Callable[[Any], Any]) -> Any:
 
 def where_it_runs(tables: PyTree, options: PyTree) -> PyTree:
     """`tables` as constants, and on the host if the whole fit can run there. Then a new shape compiles nothing."""
+    if is_sparse(jax.tree.leaves(tables)[0]):
+        return to_host(tables)
     tables = held_fixed(tables)
     return to_host(tables) if _is_local(tables) and not is_traced(options) else jax.tree.map(jnp.asarray, tables)
 
@@ -53,12 +56,19 @@ def as_table(value: Any, name: str) -> Any:
     return value if is_ready and jax.default_backend() == "cpu" and not is_staging() else as_array(value, name)
 
 
-def as_matrix(value: Any, name: str) -> Array:
+def as_dense_matrix(value: Any, name: str) -> Array:
     """A table with at least one row and column. A vector is one column."""
     matrix = as_table(value, name)
     if matrix.ndim not in (1, 2) or matrix.size == 0:
         raise ValueError(f"{name} must be a matrix that is not empty, but has shape {matrix.shape}.")
     return matrix if matrix.ndim == 2 else _viewed(matrix, lambda array: array[:, None])
+
+
+def as_matrix(value: Any, name: str, options: dict[str, Any], *others: PyTree) -> Any:
+    """The same, but a sparse one stays so if the default method runs, and none of the fit's arguments is traced."""
+    is_default = options.get("method") is None and options.get("mesh") is None
+    table = as_sparse(value, name, (options, others)) if is_default else None
+    return as_dense_matrix(value, name) if table is None else table
 
 
 def as_column(column: Any, name: str, rows: int, other: str) -> Any:
@@ -71,7 +81,7 @@ def as_column(column: Any, name: str, rows: int, other: str) -> Any:
 
 
 def in_one_precision(*arrays: Array) -> list[Array]:
-    dtype = working_dtype(arrays)
+    dtype = working_dtype([array.data if is_sparse(array) else array for array in arrays])  # type: ignore[attr-defined]
     return [
         array
         if array.dtype == dtype and not getattr(array, "weak_type", False)
@@ -88,8 +98,8 @@ def split_options(options: dict[str, Any], table: Any) -> tuple[Any, Any, int, d
     rtol, atol = rest.pop("rtol", None), rest.pop("atol", None)
     check_number("rtol", rtol, zero_allowed=True)
     check_number("atol", atol, zero_allowed=True)
-    rest["mesh"] = find_mesh(rest.get("mesh"), table)
-    block = num_rows(table) if rest["mesh"] else cache_block(table)
+    rest["mesh"] = None if is_sparse(table) else find_mesh(rest.get("mesh"), table)
+    block = num_rows(table) if rest["mesh"] or is_sparse(table) else cache_block(table)
     return default_rtol(table) if rtol is None else rtol, atol, block, rest
 
 
@@ -103,11 +113,10 @@ def solve_affine(
     **options: Any,
 ) -> Solution:
     """The largest of `losses`, minimized from zero. The result is on the host if they are."""
-    method, start = method or WorkingSet(), namespace(losses.offsets).zeros_like(losses.penalty)
-    check_method(method, "minimize_max")
-    if isinstance(method, WorkingSet) and mesh is None:
-        layout = flat_layout(start)
-        return solve(method, pose(losses, start, layout, method, **options), history, progress)[0]
+    start = namespace(losses.offsets).zeros_like(losses.penalty)
+    check_method(method or WorkingSet(), "minimize_max")
+    if isinstance(method, WorkingSet | None) and mesh is None:
+        return solve_worst(losses, start, flat_layout(start), method, options, history, progress)[0]
     args = (losses.basis, losses.penalty, losses.is_absolute)
     more: dict[str, Any] = {"method": method, "mesh": mesh, "history": history, "progress": progress}
     solution = solve_max(affine_loss, start, (losses.design, losses.offsets), args, **more, **options)
@@ -140,11 +149,17 @@ def restate(
     return replace(inner, x=x, value=value, gap=gap, radius=xp.full_like(gap, np.inf), status=status, history=history)
 
 
-def centred(points: Array) -> tuple[Array, Array, Array]:
-    """The rows' offsets from their mean, in units of the longest (1 if that is 0); the mean; and that unit."""
-    # Offsets from the first row keep their digits when the data is far from the origin.
-    center = points[0] + (points - points[0]).mean(axis=0)
-    offsets = points - center
-    spread = positive_or(norm(offsets).max())
+def centred(points: Any) -> tuple[Any, Array, Array]:
+    """The rows' offsets from their mean, in units of the longest (1 if that is 0); the mean; and that unit.
+
+    Of a sparse table only the columns that are mostly full are centred.
+    """
+    if is_sparse(points):
+        offsets, center = without_offsets(points)
+    else:
+        # Offsets from the first row keep their digits when the data is far from the origin.
+        center = points[0] + (points - points[0]).mean(axis=0)
+        offsets = points - center
+    spread = positive_or(row_norms(offsets).max())
     offsets /= spread
     return offsets, center, spread

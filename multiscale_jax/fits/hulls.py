@@ -10,41 +10,19 @@ import jax
 import numpy as np
 import scipy.sparse
 from jax import Array
-from jax.experimental import sparse
 
-from ..core.control import is_staging, is_traced, record, select, static
+from ..core.control import record, select, static
 from ..core.counting import tally
 from ..core.problem import Dual, Method, Problem, Report, method, opening_report, pose, report
 from ..core.solution import Solution, replace
-from ..core.variables import flat_layout, working_dtype
-from ..cutting.metric import DENSE_LIMIT
+from ..core.sparse import row_norms
+from ..core.variables import flat_layout
 from ..kernels.numerics import epsilon, finite_or, norm, positive_or, unit
+from ..kernels.projections import project_simplex_scaled
 from ..solvers.driver import on_device, solve
 
 # Rounds without a smaller gap that count as a stall, beside as many again as it took to get there.
 _PATIENCE = 200
-
-
-def as_wide_sparse(value: Any, options: dict[str, Any]) -> Any:
-    """`value` as CSR on the host, if it is sparse and too wide for a Newton step; else `None`."""
-    is_sparse = scipy.sparse.issparse(value) or isinstance(value, sparse.BCOO | sparse.BCSR)
-    if (
-        not is_sparse
-        or value.ndim != 2
-        or value.shape[1] <= DENSE_LIMIT
-        or options.get("method")
-        or options.get("mesh")
-    ):
-        return None
-    if is_staging() or is_traced((value, options)):
-        return None
-    if not scipy.sparse.issparse(value):
-        value = (value.to_bcoo() if isinstance(value, sparse.BCSR) else value).update_layout(n_batch=0, n_dense=0)
-        entries, places = np.asarray(value.data), np.asarray(value.indices)
-        is_real = (places < value.shape).all(axis=1)  # padding points past the end
-        value = scipy.sparse.coo_array((entries[is_real], places[is_real].T), value.shape)
-    dtype = working_dtype([np.zeros(1, jax.dtypes.canonicalize_dtype(value.dtype))])
-    return scipy.sparse.csr_array(value, dtype=dtype)
 
 
 @record
@@ -61,16 +39,8 @@ class _Classes:
         return slice(self.count), slice(self.count, None)
 
     def project(self, weights: Any, scales: Any) -> Any:
-        """The nearest weights that sum to 1/2 in each class, in the metric 1/`scales`, by Michelot's method."""
-        parts = []
-        for side in self.sides:
-            shift, kept, kept_scales = -np.inf, weights[side], scales[side]
-            while len(kept) and (raised := (kept.sum() - 0.5) / kept_scales.sum()) > shift:
-                shift, is_kept = raised, kept > raised * kept_scales
-                kept, kept_scales = kept[is_kept], kept_scales[is_kept]
-            part = np.maximum(weights[side] - shift * scales[side], 0)
-            parts.append(part / (2 * part.sum()))
-        return np.concatenate(parts)
+        """The nearest weights that sum to 1/2 in each class, in the metric 1/`scales`."""
+        return np.concatenate([project_simplex_scaled(2 * weights[side], scales[side]) / 2 for side in self.sides])
 
 
 class _Mixture(NamedTuple):
@@ -157,7 +127,7 @@ class _NearestHulls(Method):
 def sparse_margin(points: Any, signs: Any, history: bool = False, progress: bool = False, **options: Any) -> Solution:
     order, count = np.argsort(-signs, kind="stable"), int((signs > 0).sum())
     signed = scipy.sparse.csr_array(points.multiply(signs[:, None]))[order]
-    lengths = np.sqrt(signed.multiply(signed).sum(axis=1))
+    lengths = row_norms(signed)
     classes, start = _Classes(signed, signed.T.tocsr(), lengths, count), np.zeros(points.shape[1], points.dtype)
     problem = pose(None, jax.device_put(start), flat_layout(start), _NearestHulls(), **options)
     solution = solve(_NearestHulls(), dataclasses.replace(problem, objective=classes), history, progress)[0]

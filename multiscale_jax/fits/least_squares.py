@@ -1,11 +1,13 @@
 """The least-squares fit that the linear fits start from, and variables in which the columns are orthonormal."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..core.control import when
-from ..core.linear import eigh
+from ..core.linear import eigh, gram_in
+from ..core.sparse import is_sparse
 from ..cutting.affine import in_basis
 from ..cutting.metric import DENSE_LIMIT
 from ..kernels.blocks import fold_rows
@@ -26,16 +28,17 @@ class Whitened(NamedTuple):
     rank_is_clear: Array
 
 
-def _spectrum(matrix: Array, basis: Array, block: int) -> tuple[Array, Array]:
+def _spectrum(matrix: Any, basis: Array, block: int) -> tuple[Array, Array]:
     """Of the mean Gram matrix of the rows, taken in `basis`."""
 
     def accumulate(gram: Array, rows: Array, _: Array, fresh: Array) -> Array:
         rows = in_basis(basis.T, rows) * fresh[:, None]
         return gram + rows.T @ rows
 
-    return eigh(
-        fold_rows(accumulate, namespace(basis).zeros((len(basis),) * 2, basis.dtype), matrix, block) / len(matrix)
-    )
+    count = matrix.shape[0]
+    if is_sparse(matrix):
+        return eigh(gram_in(basis.T, matrix, np.full(count, 1 / count, basis.dtype)))
+    return eigh(fold_rows(accumulate, namespace(basis).zeros((len(basis),) * 2, basis.dtype), matrix, block) / count)
 
 
 def _correction(matrix: Array, misfit: Array, basis: Array) -> Array:
@@ -82,7 +85,7 @@ def _fit_all_rows(matrix: Array, b: Array, scale: Array, block: int, is_whole: b
 
 def _fit(matrix: Array, b: Array, scale: Array, block: int, is_whole: bool) -> tuple[Array, Array, Array]:
     """A sample of the rows will do if it sees every direction well: ‖Az‖∞ is at least the sample's rms."""
-    xp, stride = namespace(matrix), len(matrix) // max(_SAMPLE, 20 * scale.size)
+    xp, stride = namespace(matrix), matrix.shape[0] // max(_SAMPLE, 20 * scale.size)
     if stride < 4 or not is_whole:
         return _fit_all_rows(matrix, b, scale, block, is_whole)
     values, vectors = _spectrum(matrix[::stride], scale, len(matrix))
@@ -91,11 +94,14 @@ def _fit(matrix: Array, b: Array, scale: Array, block: int, is_whole: bool) -> t
     return when(~(values[0] > _WELL_SEEN), lambda _: _fit_all_rows(matrix, b, scale, block, is_whole), sampled)
 
 
-def whiten(matrix: Array, b: Array, block: int, is_whole: bool) -> Whitened:
+def whiten(matrix: Any, b: Array, block: int, is_whole: bool) -> Whitened:
     """Past `DENSE_LIMIT` columns it only scales them, and starts from zero."""
     xp = namespace(matrix)
     widest = lambda peaks, rows, *_: xp.maximum(peaks, abs(rows).max(axis=0))
-    peaks = fold_rows(widest, xp.zeros_like(matrix[0]), matrix, block)
+    if is_sparse(matrix):  # a sample would miss its rare columns, and a QR factorization fill it in
+        peaks, is_whole = abs(matrix).max(axis=0).toarray().ravel(), False
+    else:
+        peaks = fold_rows(widest, xp.zeros_like(matrix[0]), matrix, block)
     if peaks.size > DENSE_LIMIT:
         basis, start, clear = 1 / positive_or(peaks), xp.zeros_like(peaks), xp.asarray(True)
     else:

@@ -11,7 +11,9 @@ from ..core.compiling import host_or_jit
 from ..core.control import is_traced
 from ..core.derivatives import with_envelope
 from ..core.solution import Solution, replace
+from ..core.sparse import is_sparse, with_ones
 from ..cutting.affine import AffineLosses
+from ..cutting.metric import DENSE_LIMIT
 from ..kernels.numerics import epsilon, finite_or, full_precision, namespace, norm, unit
 from ..solvers.driver import on_device
 from .fitting import (
@@ -24,7 +26,7 @@ from .fitting import (
     split_options,
     where_it_runs,
 )
-from .hulls import as_wide_sparse, sparse_margin
+from .hulls import sparse_margin
 from .labels import encode_labels
 
 
@@ -32,8 +34,11 @@ from .labels import encode_labels
 def _penalized_scores(points: Array, signs: Array) -> tuple[AffineLosses, Array, Array]:
     """‖w‖²/2 − sign·(w·p + b). The largest is least at w = margin·normal, so no constraint is needed."""
     xp, (offsets, center, spread) = namespace(points), centred(points)
-    design = xp.concatenate([offsets, xp.ones_like(signs)[:, None]], axis=1)
-    design *= -signs[:, None]
+    design = with_ones(offsets)
+    if is_sparse(design):
+        design = design.multiply(-signs[:, None]).tocsr()
+    else:
+        design *= -signs[:, None]
     penalty = (xp.arange(center.size + 1) < center.size).astype(center.dtype)
     return AffineLosses(design, xp.zeros_like(signs), None, penalty, False), center, spread
 
@@ -87,8 +92,7 @@ def max_margin(X: Any, y: Any, **options: Any) -> Solution:
 
     `X @ w + b` is positive on the larger of the two labels in `y`, or the later if they are ordered
     categories. The gap is global, and `weights` marks the support vectors.
-    Classes that overlap end in `NOT_SEPARABLE`. Options are those of `chebyshev_fit`. Outside `jit`, a SciPy or BCOO
-    matrix of more than 1,000 columns stays sparse.
+    Classes that overlap end in `NOT_SEPARABLE`. Options are those of `chebyshev_fit`.
 
     Examples:
         >>> svm = msj.max_margin([[0, 0], [0, 1], [4, 0], [5, 1]], ["no", "no", "yes", "yes"])
@@ -96,13 +100,12 @@ def max_margin(X: Any, y: Any, **options: Any) -> Solution:
         >>> float(svm.value.round(2)), float(w[0].round(2))
         (-2.0, 1.0)
     """
-    if (wide := as_wide_sparse(X, options)) is not None and not is_traced(y):
-        rtol, atol, _, rest = split_options(options, np.zeros((1, 1), wide.dtype))
-        rest = {name: value for name, value in rest.items() if name not in ("method", "mesh")}
-        return sparse_margin(wide, np.asarray(_signs(y, wide.shape[0], wide.dtype)), rtol=rtol, atol=atol, **rest)
-    (points,) = in_one_precision(as_matrix(X, "X"))
-    signs = _signs(y, len(points), points.dtype)
+    (points,) = in_one_precision(as_matrix(X, "X", options, y))
+    signs = _signs(y, points.shape[0], points.dtype)
     rtol, atol, _, rest = split_options(options, points)
+    if is_sparse(points) and points.shape[1] >= DENSE_LIMIT:
+        rest = {name: value for name, value in rest.items() if name not in ("method", "mesh")}
+        return sparse_margin(points, np.asarray(signs), rtol=rtol, atol=atol, **rest)
     fixed, sides = where_it_runs((points, signs), options)
     losses, center, spread = _penalized_scores(fixed, sides)
     # If the classes overlap, w shrinks without end. Below eps² that is no longer progress.

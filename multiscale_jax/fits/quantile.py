@@ -10,20 +10,24 @@ from jax import Array
 from ..core.compiling import host_or_jit
 from ..core.control import is_traced, on_host
 from ..core.inputs import as_array, check_number
-from ..core.problem import check_method
+from ..core.problem import check_method, pose
 from ..core.sharding import split_rows
-from ..core.solution import Solution
+from ..core.solution import Solution, replace
+from ..core.sparse import is_sparse
 from ..core.variables import flat_layout
+from ..cutting.affine import AffineLosses
 from ..interior.functions import Pinball
 from ..interior.limits import read_limits
 from ..interior.method import SmoothedNewton
 from ..interior.path import MOST_DENSE
 from ..kernels.numerics import Scalar, finite_or, full_precision, namespace
-from ..solvers.driver import on_device
+from ..solvers.driver import on_device, solve
 from ..solvers.interior import pose_interior, solve_interior
 from ..solvers.nonsmooth import minimize_nonsmooth
+from ..wide.method import PrimalDual
+from ..wide.weighted import Box, Weighted
 from .band import is_tall, solve_in_a_band
-from .fitting import as_column, as_matrix, as_table, in_one_precision, split_options, where_it_runs
+from .fitting import as_column, as_dense_matrix, as_matrix, as_table, in_one_precision, split_options, where_it_runs
 from .least_squares import whiten
 
 
@@ -54,6 +58,15 @@ def _start(design: Array, b: Array, block: int) -> tuple[Array, Array, Array]:
 
 
 _started = host_or_jit(_start, static_argnums=2)
+
+
+def _fit_wide(
+    design: Any, b: Any, hinges: Box, penalty: Any, settings: dict[str, Any], history: bool, progress: bool
+) -> Solution:
+    start = 0 * penalty
+    objective = Weighted(AffineLosses(design, -b, None, start, False), hinges, penalty if penalty.any() else None)
+    problem = pose(objective, start, flat_layout(start), PrimalDual(), **settings)
+    return on_device(replace(solve(PrimalDual(), problem, history, progress)[0], weights=None))
 
 
 @full_precision
@@ -90,8 +103,11 @@ def quantile_fit(
         >>> float(msj.quantile_fit(jnp.ones(5), [1, 2, 3, 4, 50], 0.7).x[0].round(2))
         4.0
     """
-    design = as_matrix(A, "A")
-    design, b = in_one_precision(design, as_column(as_table(b, "b"), "b", len(design), "A"))
+    is_limited = bounds is not None or constraints is not None
+    design = (
+        as_dense_matrix(A, "A") if is_limited else as_matrix(A, "A", options, b, quantile, sample_weight, l1, radius)
+    )
+    design, b = in_one_precision(design, as_column(as_table(b, "b"), "b", design.shape[0], "A"))
     (count, size), dtype = design.shape, design.dtype
     rtol, atol, block, rest = split_options(options, design)
     check_number("quantile", quantile)
@@ -109,6 +125,11 @@ def quantile_fit(
     weights, penalty = weights / weights.sum(), _weights(l1, "l1", size, dtype, "columns")
     zeros, chosen = np.zeros(size, dtype), rest.pop("method", None) or SmoothedNewton()
     check_method(chosen, "minimize_nonsmooth")
+    history, progress, mesh = rest.pop("history", False), rest.pop("progress", False), rest.pop("mesh")
+    settings = {"radius": radius, "rtol": rtol, "atol": atol, **rest}
+    if is_sparse(design) and size > MOST_DENSE:
+        hinges = Box(-quantile * weights, (1 - quantile) * weights)
+        return _fit_wide(design, np.asarray(b), hinges, penalty, settings, history, progress)
     if not isinstance(chosen, SmoothedNewton) or size > MOST_DENSE:
         args = (design, b, weights, quantile, penalty)
         return minimize_nonsmooth(
@@ -116,11 +137,9 @@ def quantile_fit(
         )
 
     limits = read_limits(bounds, constraints, zeros, flat_layout(zeros))
-    history, progress, mesh = rest.pop("history", False), rest.pop("progress", False), rest.pop("mesh")
     if mesh is not None:
         design, b, weights = split_rows(jax.tree.map(jnp.asarray, (design, b, weights)), mesh)
         weights, block = jnp.where(jnp.arange(len(b)) < count, weights, 0), len(b)
-    settings = {"radius": radius, "rtol": rtol, "atol": atol, **rest}
     others = weights, quantile, penalty if is_traced(penalty) or penalty.any() else None
     fixed = where_it_runs((design, b), (settings, limits, others))
     least_squares, basis, peaks = _started(*fixed, block)
@@ -128,7 +147,8 @@ def quantile_fit(
     if not is_traced((design, b)):
         design, b = fixed
     objective = Pinball(design, -b, *others)
-    if on_host((objective, fixed)) and radius is None and is_tall(count, size) and np.isfinite(peaks.sum() + b.sum()):
+    has_band = radius is None and is_tall(count, size) and not is_sparse(design)
+    if has_band and on_host((objective, fixed)) and np.isfinite(peaks.sum() + b.sum()):
         with np.errstate(all="ignore"):
             return on_device(solve_in_a_band(objective, start, basis, peaks, limits, settings, history, progress))
     return solve_interior(pose_interior(objective, start, flat_layout(start), limits, settings), history, progress)[0]

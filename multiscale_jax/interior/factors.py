@@ -9,7 +9,7 @@ from jax import Array
 from ..core.control import loop, set_at, when
 from ..core.linear import (
     cholesky,
-    gram,
+    gram_in,
     identity_like,
     inverse_cholesky,
     invert_lower,
@@ -75,7 +75,7 @@ def factor(
         # Taken in the first factor's basis, the rows' part is good to eps². What is left unresolved gets a ridge.
         basis, others = first * scale, rest()
         ridge = eps**0.5 + least * (basis**2 @ (abs(xp.diag(others)) * ((others != 0).sum(axis=0) > 1)))
-        turned = sum((gram(rows @ basis.T, weights) for rows, weights in parts), basis @ others @ basis.T)
+        turned = sum((gram_in(basis, rows, weights) for rows, weights in parts), basis @ others @ basis.T)
         second = inverse_cholesky(turned + xp.diag(ridge + ~live))
         second = xp.where(xp.isfinite(second).all(), second, identity_like(second))
         inverse = second @ basis

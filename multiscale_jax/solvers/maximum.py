@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from ..core.derivatives import with_envelope
 from ..core.inputs import as_args, as_rows
-from ..core.problem import Method, Problem, check_method, pose
+from ..core.problem import Method, Problem, check_method
 from ..core.sharding import find_mesh, split_rows
 from ..core.solution import Solution
 from ..core.variables import flatten_start
@@ -22,9 +22,10 @@ from ..interior.method import SmoothedNewton
 from ..kernels.blocks import num_rows, take_rows
 from ..kernels.numerics import PyTree, Scalar, full_precision
 from ..reading.tracing import trace
-from .driver import on_device, solve
+from .driver import on_device
 from .interior import check_takes_limits
 from .tail import check_tail, solve_piecewise
+from .worst import solve_worst
 
 
 def _lagrangian(problem: Problem, known: tuple[Witness, Array]) -> Array:
@@ -50,8 +51,7 @@ def solve_max(
     **options: Any,
 ) -> Solution:
     """`minimize_max` for the fits, which may say that each loss counts as `cost` queries."""
-    method = WorkingSet() if method is None else method
-    check_method(method, "minimize_max")
+    check_method(WorkingSet() if method is None else method, "minimize_max")
     data, args = as_rows(data), as_args(args)
     start, layout = flatten_start(x0, (data, args))
     row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
@@ -62,11 +62,10 @@ def solve_max(
     check_tail(tail)
     limits = read_limits(bounds, constraints, start, layout)
     if limits is not None or tail is not None or isinstance(method, SmoothedNewton):
-        check_takes_limits(method, WorkingSet)
+        check_takes_limits(method or WorkingSet(), WorkingSet)
         return solve_piecewise(losses, (loss, data, *args), start, layout, limits, tail, options, history, progress)
-    problem = pose(losses, start, layout, method, **options)
-    solution, x, witness = solve(method, problem, history, progress)
-    return with_envelope(on_device(solution), problem, witness and (witness, x), _lagrangian)
+    solution, problem, known = solve_worst(losses, start, layout, method, options, history, progress)
+    return with_envelope(on_device(solution), problem, known, _lagrangian)
 
 
 @full_precision

@@ -17,15 +17,15 @@ from .stochastic import DESCEND, SAMPLING_SLACK, Run, StochBSLS
 class _State(NamedTuple):
     run: Run
     candidates: Levels  # the cheapest first
-    index: Array
+    turn: Array
     was_calm: Array  # the candidate before this one stopped without growing
 
 
-def _turn_to(state: _State, index: Array) -> _State:
+def _turn_to(state: _State, turn: Array) -> _State:
     """Line 9's run, from the point with the least sampled value."""
-    run, levels = state.run, jax.tree.map(lambda column: column[index], state.candidates)
-    fresh = {"steps": 0 * run.steps, "idle": 0 * run.idle, "mark": jnp.full_like(run.mark, jnp.inf)}
-    return state._replace(run=run._replace(point=run.best, estimated=levels, **fresh), index=index)
+    run, levels = state.run, jax.tree.map(lambda column: column[turn], state.candidates)
+    fresh = run._replace(steps=0 * run.steps, idle=0 * run.idle, mark=jnp.full_like(run.mark, jnp.inf))
+    return state._replace(run=fresh._replace(point=run.best, estimated=levels), turn=turn)
 
 
 @method
@@ -64,16 +64,16 @@ class StochasticSearch(Method):
         moves_on = run.has_grown & ~self._is_last(state)
         shown = select(moves_on, run.best, run.point._replace(x=found.x, value=found.value))
         found = found._replace(x=shown.x, value=shown.value, phase=jnp.where(moves_on, DESCEND, found.phase))
-        return select(moves_on, _turn_to(state, state.index + 1), state), found
+        return select(moves_on, _turn_to(state, state.turn + 1), state), found
 
     def _examine(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         """Line 10. One run that stops short may have poor bands; a second shows that the noise is in the way."""
         run, found = self._runner.examine(problem, state.run, budget)
         state, shown = state._replace(run=run), found.evidence
         moves_on = shown.stuck & ~shown.flat & ~state.was_calm & ~self._is_last(state)
-        following = _turn_to(state, state.index + 1)._replace(was_calm=jnp.array(True))
+        following = _turn_to(state, state.turn + 1)._replace(was_calm=jnp.array(True))
         found = found._replace(evidence=shown._replace(stuck=shown.stuck & ~moves_on))
         return select(moves_on, following, state), found
 
     def _is_last(self, state: _State) -> Array:
-        return state.index == len(state.candidates.mu) - 1
+        return state.turn == len(state.candidates.mu) - 1
