@@ -5,6 +5,11 @@ def table_row(*cells):
     return dict(zip(("work", "against", "ours", "our first call", "theirs", "result"), cells, strict=True))
 
 
+def beside(on_cpu, on_device, device):
+    """A row with the device's figures after the CPU's. A peer in JAX runs there too."""
+    return on_cpu | {f"{name}, {device}": on_device[name] for name in ("ours", "our first call", "theirs", "result")}
+
+
 def faster(work, against, ours, theirs, cold=None, accurate=True):
     ratio = theirs / ours
     result = f"{ratio:.3g}× faster" if ratio >= 1 else f"{1 / ratio:.3g}× slower"

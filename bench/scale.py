@@ -9,6 +9,8 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 
 import multiscale_jax as msj
 from bench.kinks import lasso, sparse_regression
@@ -60,6 +62,20 @@ def margin(count):
     return name, size, lambda: msj.max_margin(points, labels, rtol=1e-4)
 
 
+def groups(count):
+    jax.config.update("jax_enable_x64", True)
+    design = scipy.sparse.vstack([scipy.sparse.eye_array(count // 10, format="csr")] * 10)
+    y, name = np.random.default_rng(0).normal(size=count), f"Chebyshev fit, one-hot, {count:,} × {count // 10:,}"
+    return name, design.data.nbytes + design.indices.nbytes, lambda: msj.chebyshev_fit(design, y)
+
+
+def wide_maximum(count):
+    jax.config.update("jax_enable_x64", True)
+    points, distance = jax.random.normal(jax.random.key(0), (400, count)), lambda x, point: jnp.linalg.norm(x - point)
+    name = f"`minimize_max` of 400 distances, d = {count:,}"
+    return name, points.nbytes, lambda: msj.minimize_max(distance, jnp.zeros(count), points)
+
+
 def wide_lasso(count):
     jax.config.update("jax_enable_x64", True)
     data = jax.device_put(sparse_regression(count // 10, count))
@@ -81,6 +97,8 @@ SIZES = {
     rows: (10**6,),
     quantile: (300_000, 3_000_000),
     margin: (30_000, 300_000),
+    groups: (100_000, 1_000_000),
+    wide_maximum: (20_000, 200_000),
     unknowns: (10**6,),
     bounds: (10**6,),
     wide_lasso: (20_000,),

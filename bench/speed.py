@@ -2,11 +2,14 @@
 
     python -m bench.speed [--quick] [PART ...]
 
-It prints the table and writes out/speed.json. `--quick` checks the answers on small problems.
+It prints the table and writes out/speed.json. `--quick` checks the answers on small problems. With a GPU, its
+figures stand beside the CPU's.
 """
 
 import json
 import math
+import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -19,7 +22,7 @@ from sklearn.svm import LinearSVC
 
 import multiscale_jax as msj
 from bench import kinks, peers
-from bench.contest import agree, faster, times
+from bench.contest import agree, beside, faster, times
 from bench.first_calls import first_calls
 from bench.problems import l1_error, multiscale, regression, relative_error, separable, sparse_classes
 from bench.timing import machine, once, warm
@@ -157,13 +160,24 @@ PARTS = {
 }
 
 
+def on_the_cpu(arguments):
+    """The table's rows from a process that sees no accelerator."""
+    command = [sys.executable, "-m", "bench.speed", *arguments]
+    lines = subprocess.check_output(command, env=os.environ | {"JAX_PLATFORMS": "cpu"}, text=True).splitlines()
+    header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines if line.startswith("|"))
+    return [dict(zip(header, row, strict=True)) for row in rows]
+
+
 def main(arguments):
-    quick, rows = "--quick" in arguments, []
-    print("| work | against | ours | our first call | theirs | result |\n|---|---|---|---|---|---|")
-    for name in [word for word in arguments if word != "--quick"] or PARTS:
-        for row in PARTS[name](quick):
-            rows.append(row)
-            print("| " + " | ".join(row.values()) + " |", flush=True)
+    quick, rows, device = "--quick" in arguments, [], jax.devices()[0].device_kind
+    found = (row for name in [word for word in arguments if word != "--quick"] or PARTS for row in PARTS[name](quick))
+    if jax.default_backend() != "cpu":
+        found = (beside(*pair, device) for pair in zip(on_the_cpu(arguments), found, strict=True))
+    for row in found:
+        if not rows:
+            print("| " + " | ".join(row) + " |\n" + "|---" * len(row) + "|")
+        rows.append(row)
+        print("| " + " | ".join(row.values()) + " |", flush=True)
     print(machine())
     if not quick:
         Path("out").mkdir(exist_ok=True)

@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -124,3 +125,17 @@ def test_two_processes_that_each_hold_their_own_rows():
         and printed[0][0] == "True"
         and float(printed[0][1]) == pytest.approx(minimum, rel=1e-6)
     )
+
+
+@pytest.mark.parametrize(("limit", "is_compiled"), [(2**22, False), (100, True)])
+def test_beside_an_accelerator_only_a_large_table_is_fitted_on_it(limit, is_compiled, compilations):
+    table = jax.device_put(regression(77, 3))
+    expected = float(msj.chebyshev_fit(*table).value)
+    compilations.clear()
+    with (
+        mock.patch("jax.default_backend", return_value="gpu"),
+        mock.patch("multiscale_jax.fits.fitting._SMALL_TABLE", limit),
+    ):
+        solution = msj.chebyshev_fit(*table)
+    assert bool(compilations) == is_compiled
+    assert solution.success and solution.value == pytest.approx(expected, rel=1e-6)

@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -84,3 +85,29 @@ def test_the_benchmarks_answers_are_right(part):
     # The parts assert their own answers. The peers are not written for strict promotion.
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         assert list(speed.PARTS[part](quick=True))
+
+
+def test_the_benchmark_sets_an_accelerator_beside_the_cpu(capsys, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    with mock.patch("jax.default_backend", return_value="gpu"), jax.numpy_rank_promotion("allow"):
+        speed.main(["--quick", "softmax"])
+    header, _, row = (line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines()[:3])
+    assert len(header) == len(row) == 10 and header[6].strip() == f"ours, {jax.devices()[0].device_kind}"
+    assert row[2].endswith(" s ") and row[6].endswith(" s ")
+
+
+HALVINGS = """
+import jax, numpy as np
+from bench.launches import counter
+with counter() as count:
+    halve = jax.jit(lambda x: jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, x))
+    print(*count(lambda: halve(np.float32(2**5))), *count(lambda: halve(np.float32(2**25))))
+"""
+
+
+def test_launches_and_waits_are_counted_as_they_happen():
+    launches, waits, more_launches, more_waits = map(
+        int, run([sys.executable, "-c", HALVINGS], cwd=ROOT).stdout.split()
+    )
+    assert (waits, more_waits) == (6 + 1, 26 + 1)  # each test of the loop, and the answer
+    assert more_launches - launches == 2 * 20

@@ -26,15 +26,18 @@ from ..solvers.maximum import solve_max
 from ..solvers.worst import solve_worst
 
 _OPTIONS = ("method", "rtol", "atol", "max_rounds", "key", "mesh", "history", "progress")
+# A fit makes thousands of small steps, and on an accelerator each would be a launch. Passes over a table of up to so
+# many numbers are too short to pay for them.
+_SMALL_TABLE = 2**22
+
+
+def _suits_host(array: Any) -> bool:
+    return jax.default_backend() == "cpu" or np.size(array) <= _SMALL_TABLE
 
 
 def _is_local(tree: PyTree) -> bool:
-    """Whether NumPy can work on `tree` where it lies."""
-    if is_traced(tree) or is_staging() or is_split(tree):
-        return False
-    return all(
-        next(iter(leaf.devices())).platform == "cpu" for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)
-    )
+    """Whether NumPy should work on `tree`."""
+    return not (is_traced(tree) or is_staging() or is_split(tree)) and all(map(_suits_host, jax.tree.leaves(tree)))
 
 
 def _viewed(array: Any, change: Callable[[Any], Any]) -> Any:
@@ -53,7 +56,7 @@ def where_it_runs(tables: PyTree, options: PyTree) -> PyTree:
 def as_table(value: Any, name: str) -> Any:
     """`as_array`, but a NumPy array of floats that will be worked on where it lies is not copied."""
     is_ready = type(value) is np.ndarray and value.dtype in (np.float32, jax.dtypes.canonicalize_dtype(np.float64))
-    return value if is_ready and jax.default_backend() == "cpu" and not is_staging() else as_array(value, name)
+    return value if is_ready and _suits_host(value) and not is_staging() else as_array(value, name)
 
 
 def as_dense_matrix(value: Any, name: str) -> Array:
