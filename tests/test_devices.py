@@ -71,7 +71,7 @@ def test_a_quantile_fit_splits_its_rows():
     compiled = jax.jit(lambda *data: msj.quantile_fit(*data, 0.3, mesh=MESH)).lower(design, y).compile()
     shared = compiled(design, y)
     assert "f64[101,3]" in compiled.as_text()
-    assert shared.success and shared.value == pytest.approx(msj.quantile_fit(design, y, 0.3).value, rel=2e-6)
+    assert shared.success and shared.value == pytest.approx(float(msj.quantile_fit(design, y, 0.3).value), rel=2e-6)
     assert msj.quantile_fit(design, y, 0.3, mesh=MESH).value == pytest.approx(shared.value, rel=2e-6)
 
 

@@ -101,7 +101,7 @@ def solve_in_a_band(
             (options["rtol"], options["atol"], zero_value(noise, 0 * x)),
         )
         crossed = ~in_band & ((after > 0) != (excess > 0))
-        is_spent = options["max_rounds"] is not None and rounds + 2 >= options["max_rounds"]
+        is_spent = options.get("max_rounds") is not None and rounds + 2 >= options["max_rounds"]
         if (
             not inner.success
             or not crossed.any()

@@ -97,7 +97,8 @@ def minimize_max(
         loss: The loss of one row. It returns a scalar.
         x0: The start: any pytree.
         data: Any pytree of arrays that share a leading axis of length N.
-        method: `WorkingSet()` by default; or `BallAcceleration`, `SoftmaxAGD`, `LinearizedAGD`,
+        method: By default `WorkingSet()`, which primal-dual steps precede past 1,000 unknowns outside `jit`.
+            Or `BallAcceleration`, `SoftmaxAGD`, `LinearizedAGD`,
             `Subgradient`. With `bounds`, `constraints` or `tail` the default runs `SmoothedNewton`.
         radius: Minimize over this ball about `x0`. Without it the solver finds a ball that holds the
             answer with room to spare, and reports it.
