@@ -8,7 +8,7 @@ from jax import Array
 from ..core.control import select, when
 from ..core.linear import eigh, inverse_cholesky, is_well_conditioned
 from ..kernels.numerics import epsilon, namespace, norm, positive_or
-from ..reading.smooth import hessian_images
+from ..reading.smooth import hessian_images, whole_hessian
 from ..reading.tracing import Traced
 
 # An eigenvalue this many times the rounding of the matrix is clearly apart from the zeros.
@@ -35,7 +35,7 @@ class Curvature(NamedTuple):
 def measure_curvature(fn: Traced, x: Array, budget: Array | int) -> Curvature:
     """One round of d Hessian-vector products, and two more if the Hessian is nearly singular."""
     xp, size, eps = namespace(x), x.size, epsilon(x)
-    hessian = hessian_images(fn, x, xp.eye(size, dtype=x.dtype))
+    hessian = whole_hessian(fn, x)
     diagonal = xp.diag(hessian)
     scale = 1 / xp.sqrt(positive_or(xp.abs(diagonal), positive_or(diagonal.max())))
     scaled = scale[:, None] * hessian * scale

@@ -232,6 +232,11 @@ class Program:
     def size(self, name: int) -> int:
         return math.prod(getattr(self.avals[name], "shape", ()))
 
+    def negated(self, name: int) -> int | None:
+        """The value whose negative this is, if it was made so. `-A @ x` would copy the whole of A at each query."""
+        maker = self.makers.get(name)
+        return maker.inputs[0] if maker is not None and maker.name == "neg" else None
+
     def reached_from(self, names: Sequence[int], graph: Graph | None = None) -> set[int]:
         """`names` and every value computed from them. Inside a loop or branch, any input may be."""
         reached = set(names)

@@ -13,7 +13,7 @@ from jax import Array
 
 from ..kernels.numerics import epsilon, tiny
 from .interpreter import Interpreter
-from .program import CUSTOM_RULES, Node, is_float
+from .program import CUSTOM_RULES, Node, Program, is_float
 
 # Primitives that move entries, or add them, with the first few float arguments as the entries.
 MOVING = {"broadcast_in_dim", "concatenate", "copy", "copy_p", "dynamic_slice", "dynamic_update_slice", "expand_dims"}
@@ -36,6 +36,11 @@ def half_unit(array: Array) -> Array:
     return epsilon(array) / 2 * jnp.abs(array)
 
 
+def is_matrix_times_vector(program: Program, node: Node) -> bool:
+    is_plain = node.name == "dot_general" and node.params["dimension_numbers"] == (((1,), (0,)), ((), ()))
+    return is_plain and [program.avals[name].ndim for name in node.inputs] == [2, 1]
+
+
 def _error(rounded: Rounded) -> Array:
     return jnp.zeros_like(rounded.value) if rounded.error is None else rounded.error
 
@@ -54,7 +59,10 @@ class Rounding(Interpreter):
     def apply(self, node: Node, args: list[Rounded]) -> list[Rounded]:
         if node.name in CUSTOM_RULES:
             return self.run(node.bodies[0], args)
+        source = self.program.negated(node.inputs[0]) if node.name == "dot_general" else None
+        args = args if source is None else [self.values[source], args[1]]
         outs = node.bind(*(arg.value for arg in args))
+        outs = outs if source is None else [-outs[0]]
         if all(arg.error is None for arg in args) or not any(map(is_float, outs)):
             return [Rounded(out, None) for out in outs]
         errors = self._errors(node, args, outs)
@@ -93,6 +101,8 @@ class Rounding(Interpreter):
             for axis in node.params["dimension_numbers"][0][0]:
                 terms *= jnp.shape(args[0].value)[axis]
         total = half_unit(out) * _pile_up(terms)
+        if is_matrix_times_vector(self.program, node) and args[0].error is None and all(floats):
+            return total + (sizes[0] * _error(args[1])[None]).sum(axis=1)  # unlike a product, this stores no |A|
         for at, arg in enumerate(args):
             if arg.error is not None:
                 total += node.bind(*sizes[:at], arg.error, *sizes[at + 1 :])[0]

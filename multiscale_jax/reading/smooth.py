@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ..core.compiling import query
 from ..kernels.blocks import map_rows
 from ..kernels.numerics import all_finite, epsilon, finite_or, norm, positive_or
+from .scores import find_scores, split_hessian
 from .tracing import Traced
 
 Function: TypeAlias = Callable[[Array], Array]
@@ -77,3 +79,13 @@ def hessian_product(fn: Callable[..., Array], x: Array, *row: Any, like: Traced 
 def hessian_images(fn: Traced, x: Array, rows: Array) -> Array:
     """One round of products with the Hessian. An entry that is not finite counts as no curvature."""
     return finite_or(map_rows(hessian_product(fn, x), rows, fn.batch_limit))
+
+
+@query
+def whole_hessian(fn: Traced, x: Array) -> Array:
+    """The images of all d axes."""
+    axes, found = jnp.eye(x.size, dtype=x.dtype), find_scores(fn)
+    if found is None:
+        return hessian_images(fn, x, axes)
+    of_scores, rest = split_hessian(fn, found, x)
+    return finite_or(of_scores + map_rows(hessian_product(rest, x, like=fn), axes, fn.batch_limit))

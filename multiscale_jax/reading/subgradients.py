@@ -132,10 +132,8 @@ class Subgradients(Interpreter):
             source = self.values[inner.inputs[0]]
             if inner.name == "abs" or _is_sum_of_powers(program, inner.inputs[0]):
                 return [lax.square(source) if inner.name == "abs" else source]
-        negated = [program.makers.get(name) for name in node.inputs] if kind == "dot_general" else []
-        if negated and negated[0] is not None and negated[0].name == "neg":
-            # `-A @ x` would copy the whole of A at each query.
-            return [-node.bind(self.values[negated[0].inputs[0]], args[1])[0]]
+        if kind == "dot_general" and (source := program.negated(node.inputs[0])) is not None:
+            return [-node.bind(self.values[source], args[1])[0]]
         if kind in ("max", "min"):
             return [(maximum if kind == "max" else minimum)(*jnp.broadcast_arrays(*args))]
         if kind == "clamp":
