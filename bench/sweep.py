@@ -40,8 +40,9 @@ def check(problem, solution, dtype):
         wrong = not error <= float(solution.distance) <= rtol * size + 16 * zero * (size <= 16 * zero)
     else:
         atol = problem.solve.keywords.get("atol", zero * (problem.minimum == 0))
-        by_distance = float(solution.distance) < np.inf  # of a minimizer that is not known to be the planted one
-        wrong = abs(true_value - problem.minimum) > (gap if by_distance else rtol * abs(value) + atol)
+        # A success by distance bounds the value only by its gap. A point may lie below it, within the constraints' rtol.
+        by_distance = gap * (float(solution.distance) < np.inf)
+        wrong = abs(true_value - problem.minimum) > max(by_distance, rtol * abs(value) + atol)
     wrong |= bool(problem.holds) and not problem.holds(np.asarray(solution.x, float), rtol)
     lowest = max(np.longdouble(value), true_value) - np.longdouble(gap)
     return Outcome(
