@@ -40,7 +40,7 @@ def check(problem, solution, dtype):
         wrong = not error <= float(solution.distance) <= rtol * size + 16 * zero * (size <= 16 * zero)
     else:
         atol = problem.solve.keywords.get("atol", zero * (problem.minimum == 0))
-        # A success by distance bounds the value only by its gap. A point may lie below it, within the constraints' rtol.
+        # A success by distance bounds the value by its gap alone. A point feasible to rtol may lie below it.
         by_distance = gap * (float(solution.distance) < np.inf)
         wrong = abs(true_value - problem.minimum) > max(by_distance, rtol * abs(value) + atol)
     wrong |= bool(problem.holds) and not problem.holds(np.asarray(solution.x, float), rtol)

@@ -98,8 +98,8 @@ def minimize_max(
         x0: The start: any pytree.
         data: Any pytree of arrays that share a leading axis of length N.
         method: By default `WorkingSet()`, which primal-dual steps precede past 1,000 unknowns outside `jit`.
-            Or `BallAcceleration`, `SoftmaxAGD`, `LinearizedAGD`,
-            `Subgradient`. With `bounds`, `constraints` or `tail` the default runs `SmoothedNewton`.
+            With `bounds`, `constraints` or `tail` the default runs `SmoothedNewton`. The others are
+            `BallAcceleration`, `SoftmaxAGD`, `LinearizedAGD` and `Subgradient`.
         radius: Minimize over this ball about `x0`. Without it the solver finds a ball that holds the
             answer with room to spare, and reports it.
         mesh: Devices to split the rows over. Data that is already split needs this only inside `jit`.
