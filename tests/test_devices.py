@@ -72,7 +72,7 @@ def test_a_quantile_fit_splits_its_rows():
     shared = compiled(design, y)
     assert "f64[101,3]" in compiled.as_text()
     assert shared.success and shared.value == pytest.approx(float(msj.quantile_fit(design, y, 0.3).value), rel=2e-6)
-    assert msj.quantile_fit(design, y, 0.3, mesh=MESH).value == pytest.approx(shared.value, rel=2e-6)
+    assert msj.quantile_fit(design, y, 0.3, mesh=MESH).value == pytest.approx(float(shared.value), rel=2e-6)
 
 
 def test_the_queries_of_a_round_are_split():
