@@ -17,9 +17,11 @@ from ..reading.kinks import Structure
 from ..reading.shape import AFFINE
 from .functions import Expansion, Local, Where
 from .iterate import RESULTS, ROWS, Iterate, Model, View
+from .line_search import advance
 from .path import State
 from .proof import contradicts
-from .stepping import advance, complementarity, degree, direction, start
+from .starting import start
+from .stepping import complementarity, degree, direction
 from .system import System
 
 _MOST_STEPS = 60

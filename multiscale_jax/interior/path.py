@@ -16,8 +16,10 @@ from ..reading.shape import QUADRATIC
 from .cones import Block
 from .functions import has_fixed_expansion, needs_rows
 from .iterate import RESULTS, ROWS, Iterate, Model, View
-from .proof import Found, contradicts, curvature_of, examine, lower_bound, measure, recedes, snapped
-from .stepping import Direction, advance, complementarity, degree, direction, longest_step, moved, start
+from .line_search import advance
+from .proof import Found, contradicts, curvature_of, examine, keeps_curvature, lower_bound, measure, recedes, snapped
+from .starting import start
+from .stepping import Direction, complementarity, degree, direction, longest_step, moved
 from .system import MatrixFree, System, needed_equalities
 
 MOST_DENSE = 2500
@@ -39,6 +41,7 @@ class State(NamedTuple):
     is_convex: Array  # whether the multipliers prove a bound
     length: Array
     first_gap: Array
+    first_slacks: list[Array]  # of the convex constraints
     bending: Array
     damping: Array
     last_step: Array
@@ -59,6 +62,11 @@ def is_dense(model: Model, size: int) -> bool:
         or not model.limits.are_bounds
         or not hasattr(model.objective, "fn")
     )
+
+
+def _patience(model: Model) -> int:
+    """Steps without a record. Those taken outside a convex constraint set records that are slow to beat."""
+    return 4 * _PATIENCE if model.limits.functions else _PATIENCE
 
 
 def system_at(model: Model, state: State, now: Iterate, view: View, damping: Any) -> System:
@@ -84,7 +92,8 @@ def begin(problem: Problem, model: Model) -> tuple[State, Report]:
     value, zero, count = view.locals[0].true[0], 0 * length[0], xp.zeros((), np.int32)
     gap = complementarity(now, view.weights)
     records = xp.full(3, np.inf, length.dtype)
-    known = fixed, selections, needed_equalities(model, now.x, problem.rtol), is_convex, length, gap
+    slacks = [block.slack[0] for block in model.of_source(RESULTS, now.blocks)]
+    known = fixed, selections, needed_equalities(model, now.x, problem.rtol), is_convex, length, gap, slacks
     progress = zero, zero, zero + np.inf, now.x, zero, records, count, count
     state = State(now, view, *known, *progress, Found.nothing(now.x, value), now, 0 * now.x)
     queries = tally(rounds + now.x.size * sum(found is not None for found in fixed))
@@ -144,7 +153,7 @@ def _track(system: System, state: State, gap: Array, tolerance: Array) -> State:
             errors += norm((u + block.slack[0]) * weights)
     lower = value < state.records[2] - tolerance - ZERO_MARGIN * epsilon(gap) * abs(value)
     fell = xp.stack([gap < _RECORD * state.records[0], errors < _RECORD * state.records[1], lower])
-    idle = xp.where(fell.any() & (state.idle < _PATIENCE), 0, state.idle + 1).astype(np.int32)
+    idle = xp.where(fell.any() & (state.idle < _patience(system.model)), 0, state.idle + 1).astype(np.int32)
     return state._replace(records=xp.where(fell, xp.stack([gap, errors, value]), state.records), idle=idle)
 
 
@@ -163,6 +172,9 @@ def _look(
     xp, best, x = system.xp, state.best, state.now.x
     unseen = system.unseen_distance(problem.normal(x.shape)) if by_distance else np.inf
     is_definite, bends_down = curvature_of(system, by_distance)
+    if by_distance and system.model.limits.functions:
+        is_kept = keeps_curvature(system, outlook.predictor)
+        unseen, is_definite = xp.where(is_kept, unseen, np.inf), is_definite & is_kept
     spare = xp.maximum(problem.tolerance(abs(state.view.locals[0].true[0]), best.zero) / 8, outlook.mean)
     bound, is_convex = (
         lower_bound(problem, system, state.length, spare, outlook.accuracy),
@@ -190,20 +202,25 @@ def _correct(
     # The gap falls no faster than the functions' bending dies down, and not below the constraints' rounding.
     floor = xp.maximum(state.bending / 10, epsilon(gap) * abs(system.limit_slope) @ abs(now.x))
     target = mean * xp.where(holds, 1, xp.clip(floor / positive_or(gap), kept, 1))
+    if system.model.limits.functions:
+        # A predictor that hardly moves shows a gap far below the true one, from which curved constraints never recover.
+        target = xp.where(reach < _BLOCKED / 3, mean * xp.minimum(_BLOCKED / 3 / reach, 10), target)
     # After a short predictor its second-order term would be far too large.
     trust = xp.where(holds, 0, xp.where(reach < _BLOCKED / 3, reach, 1)).astype(gap.dtype)
     guess = [Block(*(trust * part for part in block)) for block in predictor.move.blocks]
     # Where the predictor is blocked, the step mostly recentres, and asks no more of the residuals than of the gap.
     share = xp.where(holds | (reach > _BLOCKED), 1, xp.maximum(1 - kept, reach))
     corrector = direction(system, target, guess, outlook.accuracy, share)
-    found = advance(system, corrector, gap, reach, budget - 1)
+    found = advance(system, corrector, gap, reach, budget - 1, state.first_slacks)
     # A step that had to be cut short met curvature that the Hessian does not show. The next ones allow for it.
-    secant = finite_or(found.error / positive_or(norm(found.length * corrector.move.x)) ** 2)
+    # If it stopped short of the bend, a share of its gain stands in for the error.
+    taken = found.length * corrector.move.x
+    secant = finite_or(xp.maximum(found.error, -system.residual @ taken / 10) / positive_or(norm(taken)) ** 2)
     still_matters = state.damping * (predictor.move.x @ predictor.move.x) > gap / 100
     damping = first_of(
         ((found.trials > 3) & (secant > 0), secant), (still_matters, state.damping / 10), otherwise=0 * gap
     )
-    idle = xp.where(found.accepted | (budget <= found.trials + 1), state.idle, _PATIENCE)
+    idle = xp.where(found.accepted | (budget <= found.trials + 1), state.idle, _patience(system.model))
     state = state._replace(
         now=found.now, view=found.view, bending=xp.maximum(found.error, 0), damping=damping, idle=idle
     )
@@ -216,7 +233,7 @@ def step(problem: Problem, model: Model, state: State, budget: Array, by_distanc
     system, no = system_at(model, state, state.now, state.view, state.damping), xp.asarray(False)
     outlook, tolerance = _predict(problem, system, state), problem.tolerance(abs(value), state.best.zero)
     gap, state = outlook.gap, _track(system, state, outlook.gap, tolerance)
-    is_lost = (state.idle >= _PATIENCE) | ~xp.isfinite(outlook.reach * norm(outlook.predictor.move.x))
+    is_lost = (state.idle >= _patience(model)) | ~xp.isfinite(outlook.reach * norm(outlook.predictor.move.x))
     is_last = is_lost | (budget < 3)
     is_near = (gap <= xp.maximum(tolerance / 2, eps * state.first_gap)) | is_last
     is_near |= _is_located(problem, outlook.distance, outlook.candidate) & by_distance

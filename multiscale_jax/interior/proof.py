@@ -217,6 +217,22 @@ def curvature_of(system: System, asks_definite: bool) -> tuple[Array, Array]:
     return is_definite, when(~is_definite, is_indefinite, xp.asarray(False))
 
 
+def keeps_curvature(system: System, predictor: Direction) -> Array:
+    """Whether the Newton matrix holds up, in every direction, without the multipliers that the step gives up.
+
+    A multiplier that is far too large makes a curved constraint stiff, and the step short however far the answer is.
+    """
+    xp, model, inverse = system.xp, system.model, system.factor.inverse
+    left = identity_like(inverse) / 4
+    for at, move in enumerate(model.of_source(RESULTS, predictor.move.blocks), start=1):
+        if system.expansions[at].hessian is not None:
+            where, pulls = system.linearization(at)
+            lost = where._replace(multipliers=xp.maximum(-move.mixture[0], 0))
+            hessian = model.functions[at].expand(lost, [0 * pull for pull in pulls], with_results=True).hessian
+            left = left - inverse @ hessian @ inverse.T
+    return xp.isfinite(cholesky(left)).all()
+
+
 class Found(NamedTuple):
     """A point that may be returned, and the evidence for it."""
 

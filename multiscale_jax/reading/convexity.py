@@ -19,7 +19,7 @@ from ..kernels.numerics import epsilon
 from .kinks import MAXIMUM, NORM, Lifted, Structure
 from .program import Node, Program
 from .rounding import CURVES, MOVING, PRODUCTS
-from .shape import AFFINE, QUADRATIC, degrees, is_linear, name_of
+from .shape import AFFINE, QUADRATIC, degrees, is_idle_absolute, is_linear, name_of
 from .subgradients import Subgradients, squared
 from .tracing import Traced
 
@@ -148,17 +148,11 @@ def _switch_sources(program: Program, structure: Structure) -> list[int] | None:
             origin.setdefault(node.outputs[0], source)
         else:
             source = None
-        maker = program.makers.get(node.inputs[0])
-        is_positive = (
-            maker is not None
-            and maker.name == "reduce_sum"
-            and getattr(program.makers.get(maker.inputs[0]), "name", "") == "exp"
-        )
         if not (
             is_linear(program, node, varies)
             or kind in _SMOOTH
             or squared(program, node) is not None
-            or (kind == "abs" and is_positive)
+            or is_idle_absolute(program, node)
         ):
             if source is None:
                 return None

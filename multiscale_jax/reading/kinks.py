@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ..core.control import is_traced
 from .program import KEPT_PROGRAMS, Node, Program, is_float
-from .shape import AFFINE, CONSTANT, CURVED, QUADRATIC, degrees, directions, likely_signs, selections
+from .shape import AFFINE, CONSTANT, CURVED, QUADRATIC, degrees, directions, is_idle_absolute, likely_signs, selections
 from .subgradients import Subgradients, axes_last, squared
 from .tracing import Traced
 
@@ -59,6 +59,8 @@ def _inside_a_norm(program: Program, node: Node) -> tuple[int, tuple[int, ...]] 
 def _kink(program: Program, node: Node, varying: dict[int, int], picked: set[int]) -> Kink | None:
     kind, out, sign = node.name, node.outputs[0], -1 if node.name in ("min", "reduce_min") else 1
     if not all(is_float(program.avals[name]) and program.size(name) for name in (out, *node.inputs)):
+        return None
+    if is_idle_absolute(program, node):
         return None
     if kind in ("abs", "max", "min"):
         sources = tuple(sorted(node.inputs, key=lambda name: name not in varying))

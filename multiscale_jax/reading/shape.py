@@ -90,6 +90,13 @@ def likely_signs(program: Program, numbers: Mapping[int, Any], varying: Collecti
     return signs
 
 
+def is_idle_absolute(program: Program, node: Node) -> bool:
+    """Whether `node` is the absolute value of a sum of exponentials. `logsumexp` takes one, and it is no kink."""
+    total = program.makers.get(node.inputs[0]) if node.name == "abs" else None
+    terms = program.makers.get(total.inputs[0]) if total is not None and total.name == "reduce_sum" else None
+    return terms is not None and terms.name == "exp"
+
+
 def _is_never_negative(program: Program, name: int) -> bool:
     """Probably: it only decides what is smoothed."""
     node = program.makers.get(name)
