@@ -109,7 +109,9 @@ def gram_in(basis: Array, rows: Any, weights: Any) -> Array:
 
 def is_well_conditioned(inverse_factor: Array) -> Array:
     """Whether a matrix with unit diagonal keeps a few digits in its inverse, for all the rounding in its entries."""
-    return (inverse_factor**2).sum(axis=0).max() * epsilon(inverse_factor) < 1e-3
+    # A weak direction that is spread over many unknowns hardly shows in a column, but fills a row.
+    squares = inverse_factor**2
+    return namespace(squares).maximum(squares.sum(axis=0).max(), squares.sum(axis=1).max()) * epsilon(squares) < 1e-3
 
 
 def whitener(rows: Array, curvature: Array | None = None) -> Array:

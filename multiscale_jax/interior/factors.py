@@ -9,6 +9,7 @@ from jax import Array
 from ..core.control import loop, set_at, when
 from ..core.linear import (
     cholesky,
+    cholesky_solve,
     gram_in,
     identity_like,
     inverse_cholesky,
@@ -17,7 +18,7 @@ from ..core.linear import (
     lower_solve,
 )
 from ..evidence.claims import ZERO_MARGIN
-from ..kernels.numerics import epsilon, generic_direction, namespace, positive_or, tiny
+from ..kernels.numerics import epsilon, generic_direction, namespace, positive_or, tiny, unit
 
 
 class Factor(NamedTuple):
@@ -53,6 +54,11 @@ class _Triangle(NamedTuple):
         return self.scale * lower_solve(self.lower, image, transposed=True)
 
 
+def _weakest_image(lower: Array) -> Array:
+    """L⁻¹v for a unit v near the weakest direction, by a step of inverse iteration. A bare probe can miss it."""
+    return lower_solve(lower, unit(cholesky_solve(lower, generic_direction(lower[0]))))
+
+
 def factor(
     matrix: Array, parts: list[tuple[Any, Array]], rest: Callable[[], Array], live: Array, sizes: Callable[[], Array]
 ) -> Any:
@@ -64,7 +70,7 @@ def factor(
     scaled *= scale[:, None]
     with_ridge = lambda ridge: cholesky(set_at(scaled, np.diag_indices(size), ones + ridge))
     lower = with_ridge(least)
-    if xp is np and is_well_conditioned(size**0.5 * lower_solve(lower, generic_direction(scale))[:, None]):
+    if xp is np and is_well_conditioned(_weakest_image(lower)[:, None]):
         return _Triangle(lower, scale, 0 * scale)
     failed = lambda now: ~xp.isfinite(now[0][-1, -1]) & (now[1] < eps**0.5)
     first = invert_lower(

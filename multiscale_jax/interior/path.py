@@ -13,11 +13,11 @@ from ..evidence.claims import ZERO_MARGIN, has_escaped, has_faded
 from ..evidence.surround import ROOM
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or, tiny
 from ..reading.shape import QUADRATIC
-from .cones import Block
+from .cones import Block, Norm
 from .functions import has_fixed_expansion, needs_rows
 from .iterate import RESULTS, ROWS, Iterate, Model, View
 from .line_search import advance
-from .proof import Found, contradicts, curvature_of, examine, keeps_curvature, lower_bound, measure, recedes, snapped
+from .proof import Found, contradicts, curvature_of, distance_by_curvature, examine, keeps_curvature, lower_bound, measure, recedes, snapped
 from .starting import start
 from .stepping import Direction, complementarity, degree, direction, longest_step, moved
 from .system import MatrixFree, System, needed_equalities
@@ -182,6 +182,9 @@ def _look(
     )
     found = examine(problem, system, outlook.candidate, bound, state.length, is_convex)
     distance = outlook.distance + unseen + norm(outlook.candidate - found.point.x)
+    if by_distance and system.hessian is not None:
+        otherwise = lambda _: ROOM / 2 * distance_by_curvature(system, outlook.gap) + norm(x - found.point.x)
+        distance = when(is_definite & ~xp.isfinite(unseen), otherwise, distance)
     found = found._replace(distance=xp.where(found.point.is_feasible & is_convex, distance, np.inf))
     is_no_worse = (found.point.is_feasible | ~best.point.is_feasible) & ~(found.gap > 2 * best.gap)
     is_better = (
@@ -199,8 +202,10 @@ def _correct(
     """The next iterate, its trials and its products with the Hessian. It only recentres while the gap `holds`."""
     xp, now, (predictor, reach, gap, mean, *_) = system.xp, state.now, outlook
     kept = xp.clip(complementarity(moved(now, predictor.move, reach), system.weights) / positive_or(gap), 0, 1) ** 3
-    # The gap falls no faster than the functions' bending dies down, and not below the constraints' rounding.
-    floor = xp.maximum(state.bending / 10, epsilon(gap) * abs(system.limit_slope) @ abs(now.x))
+    # The gap falls no faster than the functions' bending dies down, and not below the rounding of constraints and norms.
+    norms = [w @ block.level for slot, w, block in zip(system.slots, system.weights, now.blocks, strict=True) if slot.cone is Norm]
+    terms = abs(system.limit_slope) @ abs(now.x) + ZERO_MARGIN * sum(norms, 0 * gap)
+    floor = xp.maximum(state.bending / 10, epsilon(gap) * terms)
     target = mean * xp.where(holds, 1, xp.clip(floor / positive_or(gap), kept, 1))
     if system.model.limits.functions:
         # A predictor that hardly moves shows a gap far below the true one, from which curved constraints never recover.

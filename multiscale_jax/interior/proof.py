@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ..core.control import select, set_at, when
-from ..core.linear import cholesky, identity_like, inverse_cholesky, is_well_conditioned
+from ..core.linear import cholesky, eigh, identity_like, inverse_cholesky, is_well_conditioned
 from ..core.problem import Problem
 from ..evidence.claims import ZERO_MARGIN
 from ..evidence.gap import zero_value
@@ -231,6 +231,18 @@ def keeps_curvature(system: System, predictor: Direction) -> Array:
             hessian = model.functions[at].expand(lost, [0 * pull for pull in pulls], with_results=True).hessian
             left = left - inverse @ hessian @ inverse.T
     return xp.isfinite(cholesky(left)).all()
+
+
+def distance_by_curvature(system: System, gap: Array) -> Array:
+    """From the iterate, by the Lagrangian's least curvature. It needs no Newton step, which rounding may have spoilt."""
+    xp, free, hessian = system.xp, system.free, system.hessian
+    values = eigh(xp.where(free[:, None] & free, hessian, abs(hessian).max() * identity_like(hessian)))[0]
+    least = values[0] - ZERO_MARGIN * epsilon(gap) * values[-1]
+    gap = gap + abs(system.now.prices) @ abs(system.view.misfit)
+    for cone, weights, u in zip(system.cones, system.weights, system.view.pieces, strict=True):
+        gap = gap + (weights * abs(cone.block.mixture * cone.residual(u))).sum()
+    slope = norm(abs(system.residual) + epsilon(gap) * system.sizes())
+    return xp.where(least > 0, 2 * slope / least + xp.sqrt(2 * gap / least), np.inf)
 
 
 class Found(NamedTuple):
