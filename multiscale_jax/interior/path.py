@@ -14,10 +14,11 @@ from ..evidence.surround import ROOM
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or, tiny
 from ..reading.shape import QUADRATIC
 from .cones import Block, Norm
+from .distance import distance_by_curvature, keeps_curvature, slides_on
 from .functions import has_fixed_expansion, needs_rows
 from .iterate import RESULTS, ROWS, Iterate, Model, View
 from .line_search import advance
-from .proof import Found, contradicts, curvature_of, distance_by_curvature, examine, keeps_curvature, lower_bound, measure, recedes, snapped
+from .proof import Found, contradicts, curvature_of, examine, lower_bound, measure, recedes, snapped
 from .starting import start
 from .stepping import Direction, complementarity, degree, direction, longest_step, moved
 from .system import MatrixFree, System, needed_equalities
@@ -185,6 +186,10 @@ def _look(
     if by_distance and system.hessian is not None:
         otherwise = lambda _: ROOM / 2 * distance_by_curvature(system, outlook.gap) + norm(x - found.point.x)
         distance = when(is_definite & ~xp.isfinite(unseen), otherwise, distance)
+    if by_distance and any(function.structure.degree > QUADRATIC for function in system.model.functions):
+        step, tolerance = outlook.predictor.move.x, problem.tolerance(norm(x))
+        probed = lambda _: xp.where(slides_on(system, step, tolerance), np.inf, distance)
+        distance = when(_is_located(problem, distance, found.point.x), probed, distance)
     found = found._replace(distance=xp.where(found.point.is_feasible & is_convex, distance, np.inf))
     is_no_worse = (found.point.is_feasible | ~best.point.is_feasible) & ~(found.gap > 2 * best.gap)
     is_better = (
@@ -196,16 +201,23 @@ def _look(
     return select(is_better & xp.isfinite(found.point.value), kept, state), is_definite, bends_down
 
 
+def _least_gap(system: System) -> Array:
+    """Below it the slacks of constraints and norms are rounding, and the Newton matrix is too stiff to factor."""
+    terms = system.limit_terms()
+    for slot, weights, block in zip(system.slots, system.weights, system.now.blocks, strict=True):
+        if slot.cone is Norm:
+            terms = terms + ZERO_MARGIN * weights @ block.level
+    return epsilon(terms) * terms
+
+
 def _correct(
     system: System, state: State, outlook: _Outlook, holds: Array, budget: Array
 ) -> tuple[State, Array, Array]:
     """The next iterate, its trials and its products with the Hessian. It only recentres while the gap `holds`."""
     xp, now, (predictor, reach, gap, mean, *_) = system.xp, state.now, outlook
     kept = xp.clip(complementarity(moved(now, predictor.move, reach), system.weights) / positive_or(gap), 0, 1) ** 3
-    # The gap falls no faster than the functions' bending dies down, and not below the rounding of constraints and norms.
-    norms = [w @ block.level for slot, w, block in zip(system.slots, system.weights, now.blocks, strict=True) if slot.cone is Norm]
-    terms = abs(system.limit_slope) @ abs(now.x) + ZERO_MARGIN * sum(norms, 0 * gap)
-    floor = xp.maximum(state.bending / 10, epsilon(gap) * terms)
+    # The gap falls no faster than the functions' bending dies down.
+    floor = xp.maximum(state.bending / 10, _least_gap(system))
     target = mean * xp.where(holds, 1, xp.clip(floor / positive_or(gap), kept, 1))
     if system.model.limits.functions:
         # A predictor that hardly moves shows a gap far below the true one, from which curved constraints never recover.

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ..core.control import select, set_at, when
-from ..core.linear import cholesky, eigh, identity_like, inverse_cholesky, is_well_conditioned
+from ..core.linear import cholesky, identity_like, inverse_cholesky, is_well_conditioned
 from ..core.problem import Problem
 from ..evidence.claims import ZERO_MARGIN
 from ..evidence.gap import zero_value
@@ -144,14 +144,7 @@ def lower_bound(problem: Problem, system: System, length: Array, spare: Array, a
         + xp.where(is_stopped, stopped, kept).sum()
         + xp.where(is_global, abs(slope) @ abs(x) + decrement, over_ball)
     )
-    limit_terms = system.backward(
-        [
-            pull if slot.is_limit and not slot.is_bound else None
-            for slot, pull in zip(system.slots, system.pulls, strict=True)
-        ],
-        sizes=True,
-    )
-    rounding = eps * (terms + (limit_terms + abs(system.now.prices) @ abs(system.equalities)) @ abs(x))
+    rounding = eps * (terms + system.limit_terms())
     has_weights = xp.stack([xp.asarray(True), *((w >= -eps * abs(w).max()).all() for w in system.view.weights)]).all()
     height = xp.where(has_weights, system.view.locals[0].results[0] - fall - rounding, -np.inf)
     return LowerBound(height, xp.where(is_global, np.inf, radius), is_level | (problem.radius is not None), rounding)
@@ -215,34 +208,6 @@ def curvature_of(system: System, asks_definite: bool) -> tuple[Array, Array]:
     is_definite = is_well_conditioned(inverse_cholesky(scaled)) if asks_definite else xp.asarray(False)
     is_indefinite = lambda _: ~xp.isfinite(cholesky(scaled + epsilon(scale) ** 0.25 * identity_like(scaled))).all()
     return is_definite, when(~is_definite, is_indefinite, xp.asarray(False))
-
-
-def keeps_curvature(system: System, predictor: Direction) -> Array:
-    """Whether the Newton matrix holds up, in every direction, without the multipliers that the step gives up.
-
-    A multiplier that is far too large makes a curved constraint stiff, and the step short however far the answer is.
-    """
-    xp, model, inverse = system.xp, system.model, system.factor.inverse
-    left = identity_like(inverse) / 4
-    for at, move in enumerate(model.of_source(RESULTS, predictor.move.blocks), start=1):
-        if system.expansions[at].hessian is not None:
-            where, pulls = system.linearization(at)
-            lost = where._replace(multipliers=xp.maximum(-move.mixture[0], 0))
-            hessian = model.functions[at].expand(lost, [0 * pull for pull in pulls], with_results=True).hessian
-            left = left - inverse @ hessian @ inverse.T
-    return xp.isfinite(cholesky(left)).all()
-
-
-def distance_by_curvature(system: System, gap: Array) -> Array:
-    """From the iterate, by the Lagrangian's least curvature. It needs no Newton step, which rounding may have spoilt."""
-    xp, free, hessian = system.xp, system.free, system.hessian
-    values = eigh(xp.where(free[:, None] & free, hessian, abs(hessian).max() * identity_like(hessian)))[0]
-    least = values[0] - ZERO_MARGIN * epsilon(gap) * values[-1]
-    gap = gap + abs(system.now.prices) @ abs(system.view.misfit)
-    for cone, weights, u in zip(system.cones, system.weights, system.view.pieces, strict=True):
-        gap = gap + (weights * abs(cone.block.mixture * cone.residual(u))).sum()
-    slope = norm(abs(system.residual) + epsilon(gap) * system.sizes())
-    return xp.where(least > 0, 2 * slope / least + xp.sqrt(2 * gap / least), np.inf)
 
 
 class Found(NamedTuple):

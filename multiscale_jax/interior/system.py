@@ -178,6 +178,12 @@ class System:
             + xp.sqrt(abs(self.view.locals[0].true[0])) * xp.sqrt(abs(xp.diag(self.hessian)))
         )
 
+    def limit_terms(self) -> Array:
+        """The size of the constraints' terms in the Lagrangian, those of the bounds aside."""
+        pairs = zip(self.slots, self.pulls, strict=True)
+        sizes = self.backward([pull if slot.is_limit and not slot.is_bound else None for slot, pull in pairs], True)
+        return (sizes + abs(self.now.prices) @ abs(self.equalities)) @ abs(self.now.x)
+
     def solve(
         self, force: Array, misfit: Array, accuracy: Any = 0.0, is_linear: bool = False
     ) -> tuple[Array, Array, Any]:

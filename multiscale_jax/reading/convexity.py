@@ -8,6 +8,8 @@ That the whole is convex does not show it: 2|x| − |x| is, and 2t − |x| is no
    curved, but ever less so far out, so the same holds for it if g is quadratic.
 """
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -99,7 +101,7 @@ def _shape_after(program: Program, node: Node, inputs: list[Shape], varies: list
 
 def _is_disciplined(fn: Traced, structure: Structure, values: dict) -> Any:
     program, varying = fn.program, degrees(fn.program)
-    norms = {kink.output: kink.sources[0] for kink in structure.kinks if kink.kind == NORM}
+    norms = {kink.output: kink.sources for kink in structure.kinks if kink.kind == NORM}
     shapes = {program.graph.inputs[0]: Shape(True, True, False, False)}
 
     def shape_of(name: int) -> Shape:
@@ -115,7 +117,8 @@ def _is_disciplined(fn: Traced, structure: Structure, values: dict) -> Any:
         if any(varies):
             shape = _shape_after(program, node, list(map(shape_of, node.inputs)), varies, values)
             if node.outputs and node.outputs[0] in norms:
-                shape = Shape(shape_of(norms[node.outputs[0]]).convex_in_size, False, True, False)
+                sides = [shape_of(name).convex_in_size for name in norms[node.outputs[0]]]
+                shape = Shape(functools.reduce(operator.and_, sides), False, True, False)
             shapes |= dict.fromkeys(node.outputs, shape)
     for kink in structure.kinks:
         # A multiplier of either sign may fall on a piece of |u| or of a norm, unless the piece keeps one sign.

@@ -56,6 +56,14 @@ def _inside_a_norm(program: Program, node: Node) -> tuple[int, tuple[int, ...]] 
     return None if source is None or maker is None else (source, maker.params["axes"])
 
 
+def _added_squares(program: Program, name: int) -> list[int | None]:
+    """What is squared in each term of a sum that is written out; `None` for a term that is no square."""
+    maker = program.makers.get(name)
+    if maker is not None and maker.name == "add":
+        return [source for term in maker.inputs for source in _added_squares(program, term)]
+    return [None if maker is None else squared(program, maker)]
+
+
 def _kink(program: Program, node: Node, varying: dict[int, int], picked: set[int]) -> Kink | None:
     kind, out, sign = node.name, node.outputs[0], -1 if node.name in ("min", "reduce_min") else 1
     if not all(is_float(program.avals[name]) and program.size(name) for name in (out, *node.inputs)):
@@ -67,6 +75,9 @@ def _kink(program: Program, node: Node, varying: dict[int, int], picked: set[int
         is_selection = sources[0] in picked and not any(name in varying for name in sources[1:])
         return Kink(ABSOLUTE if kind == "abs" else HINGE, (program.size(out),), is_selection, out, sources, sign)
     is_root = kind == "sqrt" or (kind == "pow" and np.array_equal(program.fixed.get(node.inputs[1], 0), 0.5))
+    squares = _added_squares(program, node.inputs[0]) if is_root else []
+    if len(sides := tuple(name for name in squares if name in varying)) == len(squares) > 1:
+        return Kink(NORM, (len(sides), program.size(out)), picked.issuperset(sides), out, sides)
     found = (
         (node.inputs[0], node.params["axes"])
         if kind in ("reduce_max", "reduce_min")
@@ -161,7 +172,7 @@ class Lifted(Subgradients):
         )
         if kink.kind in (ABSOLUTE, HINGE):
             pieces = jnp.broadcast_to(kink.sign * (first - base), aval.shape).ravel()
-        elif len(kink.sources) == 2:
+        elif len(kink.sources) > 1:
             pieces = kink.sign * jnp.stack(
                 [jnp.broadcast_to(self.values[name], aval.shape).ravel() for name in kink.sources]
             )
