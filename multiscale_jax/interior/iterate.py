@@ -12,7 +12,7 @@ from jax import Array
 from ..core.control import record
 from ..kernels.numerics import finite_or, namespace
 from .cones import CONES, Block, Hinge, Inequality, Maximum
-from .functions import Local, Selection, Where
+from .functions import Local, Selection, Where, has_fixed_expansion
 from .limits import Limits
 
 KINK, RESULTS, ROWS, LOWER, UPPER = range(5)
@@ -63,6 +63,11 @@ class Model:
     @property
     def functions(self) -> tuple:
         return self.objective, *self.limits.functions
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the Newton system models every function exactly, as it does a quadratic program's."""
+        return all(has_fixed_expansion(function, at == 0) for at, function in enumerate(self.functions))
 
     @property
     def slots(self) -> list[Slot]:

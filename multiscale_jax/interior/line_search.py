@@ -9,7 +9,6 @@ from jax import Array
 from ..core.control import loop, select
 from ..evidence.claims import ZERO_MARGIN
 from ..kernels.numerics import epsilon, finite_or, namespace, positive_or
-from .functions import has_fixed_expansion
 from .iterate import KINK, RESULTS, Iterate, Model, View
 from .stepping import Direction, longest_step, moved
 from .system import System
@@ -79,7 +78,7 @@ def advance(
     With their `first_slacks`, the convex constraints are fenced too.
     """
     xp, model, now, view, move = system.xp, system.model, system.now, system.view, found.move
-    is_exact = all(has_fixed_expansion(function, at == 0) for at, function in enumerate(model.functions))
+    is_exact = model.is_exact
     groups = list(zip(system.slots, system.cones, system.weights, move.blocks, found.changes, strict=True))
     places = model.of_source(RESULTS, list(range(len(groups))))
     fences = [_Fence(system, found, at, slack) for slack, at in zip(first_slacks, places, strict=False)]
@@ -107,7 +106,7 @@ def advance(
             + (abs(system.objective_slope) + abs(system.limit_slope)) @ abs(now.x)
             + abs(now.x @ system.curvature(now.x))
         )
-        return 0.9 * stiffness, gap + ZERO_MARGIN * epsilon(gap) * terms
+        return 0.9 * stiffness + gap, ZERO_MARGIN * epsilon(gap) * terms
 
     rate, spare = (gap, gap) if is_exact else allowance()
 

@@ -95,7 +95,10 @@ def begin(problem: Problem, model: Model) -> tuple[State, Report]:
     records = xp.full(3, np.inf, length.dtype)
     slacks = [block.slack[0] for block in model.of_source(RESULTS, now.blocks)]
     known = fixed, selections, needed_equalities(model, now.x, problem.rtol), is_convex, length, gap, slacks
-    progress = zero, zero, zero + np.inf, now.x, zero, records, count, count
+    # With equalities alone there is no barrier, and an objective that is linear at the start has no Newton step.
+    is_bare = not model.slots and not model.is_exact
+    damping = epsilon(gap) ** 0.5 * finite_or(norm(view.locals[0].gradient) / norm(length)) if is_bare else zero
+    progress = zero, damping, zero + np.inf, now.x, zero, records, count, count
     state = State(now, view, *known, *progress, Found.nothing(now.x, value), now, 0 * now.x)
     queries = tally(rounds + now.x.size * sum(found is not None for found in fixed))
     linear = [u for slot, u in zip(model.slots, view.pieces, strict=True) if slot.function < 0]
@@ -172,7 +175,7 @@ def _look(
     """Keep the candidate if it is the best so far. Also whether the Hessian is definite, and whether indefinite."""
     xp, best, x = system.xp, state.best, state.now.x
     unseen = system.unseen_distance(problem.normal(x.shape)) if by_distance else np.inf
-    is_definite, bends_down = curvature_of(system, by_distance)
+    is_definite, bends_down = curvature_of(system, state.length, by_distance)
     if by_distance and system.model.limits.functions:
         is_kept = keeps_curvature(system, outlook.predictor)
         unseen, is_definite = xp.where(is_kept, unseen, np.inf), is_definite & is_kept
@@ -223,7 +226,8 @@ def _correct(
         # A predictor that hardly moves shows a gap far below the true one, from which curved constraints never recover.
         target = xp.where(reach < _BLOCKED / 3, mean * xp.minimum(_BLOCKED / 3 / reach, 10), target)
     # After a short predictor its second-order term would be far too large.
-    trust = xp.where(holds, 0, xp.where(reach < _BLOCKED / 3, reach, 1)).astype(gap.dtype)
+    is_short = reach < (_BLOCKED / 3 if system.model.is_exact else _BLOCKED)
+    trust = xp.where(holds, 0, xp.where(is_short, reach, 1)).astype(gap.dtype)
     guess = [Block(*(trust * part for part in block)) for block in predictor.move.blocks]
     # Where the predictor is blocked, the step mostly recentres, and asks no more of the residuals than of the gap.
     share = xp.where(holds | (reach > _BLOCKED), 1, xp.maximum(1 - kept, reach))
@@ -233,7 +237,9 @@ def _correct(
     # If it stopped short of the bend, a share of its gain stands in for the error.
     taken = found.length * corrector.move.x
     secant = finite_or(xp.maximum(found.error, -system.residual @ taken / 10) / positive_or(norm(taken)) ** 2)
-    still_matters = state.damping * (predictor.move.x @ predictor.move.x) > gap / 100
+    ahead = predictor.move.x
+    bend = 0 * gap if system.hessian is None else ahead @ system.hessian @ ahead
+    still_matters = state.damping * (ahead @ ahead) > xp.maximum(gap, bend) / 100
     damping = first_of(
         ((found.trials > 3) & (secant > 0), secant), (still_matters, state.damping / 10), otherwise=0 * gap
     )

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ..core.control import select, set_at, when
-from ..core.linear import cholesky, identity_like, inverse_cholesky, is_well_conditioned
+from ..core.linear import cholesky, inverse_cholesky, is_well_conditioned
 from ..core.problem import Problem
 from ..evidence.claims import ZERO_MARGIN
 from ..evidence.gap import zero_value
@@ -198,7 +198,7 @@ def recedes(problem: Problem, system: System, predictor: Direction, length: Arra
     return when((abs(step / length).max() > eps**-0.75) & (system.objective_slope @ step < 0), test, xp.asarray(False))
 
 
-def curvature_of(system: System, asks_definite: bool) -> tuple[Array, Array]:
+def curvature_of(system: System, length: Array, asks_definite: bool) -> tuple[Array, Array]:
     """Whether the Hessian is definite, and whether it clearly curves downward."""
     xp, hessian = system.xp, system.hessian
     if hessian is None:
@@ -206,7 +206,13 @@ def curvature_of(system: System, asks_definite: bool) -> tuple[Array, Array]:
     scale = system.free / xp.sqrt(positive_or(abs(xp.diag(hessian))))
     scaled = scale[:, None] * hessian * scale + xp.diag((~system.free).astype(scale.dtype))
     is_definite = is_well_conditioned(inverse_cholesky(scaled)) if asks_definite else xp.asarray(False)
-    is_indefinite = lambda _: ~xp.isfinite(cholesky(scaled + epsilon(scale) ** 0.25 * identity_like(scaled))).all()
+
+    def is_indefinite(_: Array) -> Array:
+        # Where a function is all but linear, its Hessian is rounding of either sign, and hardly turns the slope.
+        slopes, eps = sum(abs(local.gradient) for local in system.view.locals), epsilon(scale)
+        slight = eps**0.5 * slopes / (abs(system.now.x) + length) * (not system.model.is_exact)
+        return ~xp.isfinite(cholesky(scaled + xp.diag(eps**0.25 + slight * scale * scale))).all()
+
     return is_definite, when(~is_definite, is_indefinite, xp.asarray(False))
 
 
