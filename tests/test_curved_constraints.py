@@ -1,12 +1,16 @@
-"""Curved constraints, with answers planted through the optimality conditions."""
+"""Constrained problems that are far from quadratic, against planted answers, SciPy and CVXPY."""
 
 import math
 from unittest import mock
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+from checks import assert_solved, least
+from scipy.optimize import isotonic_regression
 
 import multiscale_jax as msj
 from multiscale_jax.interior import starting
@@ -90,3 +94,58 @@ def test_a_limit_below_the_least_value_is_infeasible(curve):
     rows = np.r_[half, -half]  # so the curve is least at zero
     constraint = msj.ConvexConstraint(excess, (rows, CURVES[curve](np.zeros(40)) - 0.1, curve))
     assert msj.minimize(lambda x: x.sum(), np.ones(6), constraints=constraint).status == msj.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("form", ["bounds", "rows", "equality"])
+def test_a_huber_fit_crosses_its_linear_stretches(form):
+    x = cp.Variable(8)
+    for seed, scale in enumerate([1, 10, 100] * 2):
+        rng = np.random.default_rng(seed)
+        design, rows = rng.normal(size=(80, 8)) * rng.lognormal(size=8), rng.normal(size=(12, 8))
+        y = scale * (design @ rng.normal(size=8) + rng.standard_t(3, 80))
+        limits, reference = {
+            "bounds": ({"bounds": (0, None)}, x >= 0),
+            "rows": ({"constraints": msj.LinearConstraint(rows, ub=scale)}, rows @ x <= scale),
+            "equality": ({"constraints": msj.LinearConstraint(rows[0], 1, 1)}, rows[0] @ x == 1),
+        }[form]
+        fn = lambda x, design, y: optax.huber_loss(design @ x, y).mean()
+        solution = msj.minimize(fn, 30 * rng.normal(size=8), (design, y), **limits)
+        assert_solved(solution, least(cp.mean(cp.huber(design @ x - y)) / 2, reference))
+
+
+WALLS = {"log": lambda u: u - jnp.log(u), "entropy": lambda u: u * jnp.log(u) - u, "root": lambda u: u - 2 * u**0.5}
+
+
+@pytest.mark.parametrize("wall", WALLS)
+def test_a_start_beside_a_wall_is_not_taken_for_the_answer(wall, dtype):
+    fn, upper = lambda x: WALLS[wall](x[0]) + (x[1] - 3) ** 2, np.array([np.inf, 1], dtype)
+    for start in (1e-8, 1e-13, 1e-18):
+        solution = msj.minimize(fn, np.array([start, 0.5], dtype), bounds=(None, upper))
+        assert solution.success or start < 1e-8
+        assert not solution.success or math.dist(solution.x, [1, 1]) <= float(solution.distance)
+
+
+@pytest.mark.parametrize("size", [80, 300])
+def test_a_long_monotone_fit_in_float32(size):
+    rising = msj.LinearConstraint(np.diff(np.eye(size, dtype=np.float32), axis=0), 0)
+    for seed in range(1, 20, 2):
+        y = np.cumsum(np.random.default_rng(seed).normal(size=size)).astype(np.float32)
+        solution = msj.minimize(lambda x, y: jnp.sum((x - y) ** 2), 0 * y, (y,), constraints=rising)
+        assert solution.success or (size == 300 and solution.status == msj.Status.PRECISION_LIMIT)
+        assert math.dist(solution.x, isotonic_regression(y.astype(float)).x) <= 1e-3 * math.hypot(*solution.x)
+
+
+HIDDEN = {
+    "where": (lambda x: jnp.where(x > 0, x, -2 * x).sum() - 2, lambda x: cp.sum(cp.maximum(x, -2 * x)) <= 2),
+    "sort": (lambda x: jnp.sort(x)[-3:].sum() - 1, lambda x: cp.sum_largest(x, 3) <= 1),
+}
+
+
+@pytest.mark.parametrize("kink", HIDDEN)
+def test_a_constraint_whose_kinks_cannot_be_read(kink, dtype):
+    rng, x = np.random.default_rng(0), cp.Variable(10)
+    design = rng.normal(size=(40, 10)).astype(dtype)
+    y = design @ rng.normal(size=10).astype(dtype)
+    constraint = msj.ConvexConstraint(HIDDEN[kink][0])
+    solution = msj.minimize(lambda x: jnp.sum((design @ x - y) ** 2), np.zeros(10, dtype), constraints=constraint)
+    assert_solved(solution, least(cp.sum_squares(design @ x - y), HIDDEN[kink][1](x)))

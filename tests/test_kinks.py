@@ -163,3 +163,12 @@ def test_the_tail_within_a_radius():
 def test_a_bad_argument_is_named(name, call):
     with pytest.raises(ValueError, match=name):
         call()
+
+
+def test_a_root_of_added_squares_is_a_norm():
+    image, x = np.random.default_rng(0).normal(size=(8, 8)), cp.Variable((8, 8))
+    down, across = lambda x: jnp.diff(x, axis=0)[:, :-1], lambda x: jnp.diff(x, axis=1)[:-1]
+    fn = lambda x: jnp.sum((x - image) ** 2) + jnp.sqrt(down(x) ** 2 + across(x) ** 2).sum()
+    solution = msj.minimize_nonsmooth(fn, 0 * image)
+    assert_solved(solution, least(cp.sum_squares(x - image) + cp.tv(x)))
+    assert solution.queries < 256  # less than one round of the bundle method

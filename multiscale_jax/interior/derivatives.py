@@ -89,7 +89,6 @@ def with_derivatives(solution: Solution, x: Array, problem: Problem, certificate
     if not posed.by_distance:
         return solution
     if is_traced(problem):
-        solution = replace(
-            solution, x=problem.layout.unravel(with_tangent((x, solution.success, certificate), problem, _x_rule))
-        )
+        known = x, solution.success & ~certificate.by_planes, certificate
+        solution = replace(solution, x=problem.layout.unravel(with_tangent(known, problem, _x_rule)))
     return replace(solution, _x_has_derivative=True)

@@ -30,6 +30,7 @@ def keeps_curvature(system: System, predictor: Direction) -> Array:
 def distance_by_curvature(system: System, gap: Array) -> Array:
     """From the iterate, by the Lagrangian's least curvature. It serves where rounding spoils the Newton step."""
     xp, free, hessian = system.xp, system.free, system.hessian
+    assert hessian is not None
     values = eigh(xp.where(free[:, None] & free, hessian, abs(hessian).max() * identity_like(hessian)))[0]
     least = values[0] - ZERO_MARGIN * epsilon(gap) * values[-1]
     gap = gap + abs(system.now.prices) @ abs(system.view.misfit)

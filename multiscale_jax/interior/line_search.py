@@ -106,7 +106,9 @@ def advance(
             + (abs(system.objective_slope) + abs(system.limit_slope)) @ abs(now.x)
             + abs(now.x @ system.curvature(now.x))
         )
-        return 0.9 * stiffness + gap, ZERO_MARGIN * epsilon(gap) * terms
+        # Where nothing curves yet, the step is as long as the factor's ridge makes it, and only its gain is a guide.
+        stiffness = xp.maximum(stiffness, -system.residual @ move.x / 2)
+        return 0.9 * stiffness + gap, ZERO_MARGIN * epsilon(gap) * (terms + gap)
 
     rate, spare = (gap, gap) if is_exact else allowance()
 

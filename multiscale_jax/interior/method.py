@@ -22,6 +22,8 @@ from .proof import measure
 _PATH, _BUNDLE = range(2)
 # Where the penalty's minimizer is not feasible, its price is raised by this factor, at most so many times.
 _RAISE, _MOST_RAISES = 16, 8
+# A path that has taken this many rounds is creeping along a kink that was not read.
+_CREEPING = 500
 
 
 @record
@@ -143,6 +145,8 @@ class SmoothedNewton(Method):
         xp, posed = namespace(problem.x0), problem.objective
         new, report = path.step(problem, posed.model, state.path, budget, posed.by_distance)
         state, shown = state._replace(path=new), report.evidence
+        if posed.bundle:
+            shown = shown._replace(stuck=shown.stuck | (problem.max_rounds - budget > _CREEPING))
         if posed.may_conflict:
             searches = shown.stuck & ~new.best.point.is_feasible & ~state.searched
             search = when(searches, lambda _: conflict.begin(problem, posed.model, new), state.search)

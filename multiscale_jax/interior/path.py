@@ -66,8 +66,9 @@ def is_dense(model: Model, size: int) -> bool:
 
 
 def _patience(model: Model) -> int:
-    """Steps without a record. Those taken outside a convex constraint set records that are slow to beat."""
-    return 4 * _PATIENCE if model.limits.functions else _PATIENCE
+    """Steps without a record. Over long curved stretches, and after steps outside a constraint, records are rare."""
+    is_curved = not model.is_exact and (model.limits.functions or not model.objective.structure.kinks)
+    return 4 * _PATIENCE if is_curved else _PATIENCE
 
 
 def system_at(model: Model, state: State, now: Iterate, view: View, damping: Any) -> System:

@@ -161,7 +161,9 @@ def contradicts(system: System, length: Array) -> Array:
         )
     far = abs(system.limit_slope) * (abs(x) + length) / eps**0.5
     height = -excess - xp.minimum(_held_by_bounds(system, system.limit_slope), far).sum()
-    return when(height > 0, lambda _: height > ZERO_MARGIN * eps * (terms + system.sizes() @ abs(x)), xp.asarray(False))
+    # Under multipliers near underflow, a slope of zero means nothing.
+    is_clear = lambda _: height > ZERO_MARGIN * eps * (terms + system.sizes() @ abs(x))
+    return when(height > tiny(x) / eps**2, is_clear, xp.asarray(False))
 
 
 def recedes(problem: Problem, system: System, predictor: Direction, length: Array) -> Array:

@@ -145,6 +145,12 @@ def structure_of(fn: Traced, lifts: bool = True) -> Structure:
     return _structure(program, negative, lifts)
 
 
+def may_hide_kinks(program: Program) -> bool:
+    """Whether it sorts, compares or takes a spectrum of anything that varies. No such kink is read."""
+    varying, hiding = degrees(program), ("sort", "top_k", "eigh", "svd", "cummax", "cummin", "lt", "le", "gt", "ge")
+    return any(node.name in hiding and not varying.keys().isdisjoint(node.inputs) for node in program.graph.nodes)
+
+
 class Lifted(Subgradients):
     """Gives each kink the value `levels`, and the slope `slopes` in its pieces, which it records."""
 

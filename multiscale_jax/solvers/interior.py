@@ -10,6 +10,7 @@ from jax import Array
 from ..core.problem import Method, Problem, pose
 from ..core.solution import Solution
 from ..core.variables import Layout, flat_layout
+from ..cutting.oracle import ROUND_BUDGET
 from ..cutting.parallel_bundle import ParallelBundle
 from ..interior.derivatives import with_derivatives
 from ..interior.iterate import Model
@@ -39,6 +40,11 @@ def with_ball(limits: Limits, x: Array, center: Array, radius: Any) -> Limits:
     return dataclasses.replace(
         limits, functions=(*limits.functions, ball), places=(*limits.places, np.zeros(1, np.int32))
     )
+
+
+def bundle_in_reserve(size: int) -> ParallelBundle:
+    """The method that takes over where the path stalls."""
+    return ParallelBundle(max(2, min(256, ROUND_BUDGET // size)))
 
 
 def pose_interior(

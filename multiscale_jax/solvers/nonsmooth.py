@@ -12,7 +12,7 @@ from ..core.problem import Method, Problem, check_method, pose
 from ..core.sharding import find_mesh
 from ..core.solution import Solution
 from ..core.variables import flatten_start, split_arrays
-from ..cutting.oracle import ROUND_BUDGET, BatchedOracle, HostRound, TracedRound
+from ..cutting.oracle import BatchedOracle, HostRound, TracedRound
 from ..cutting.parallel_bundle import ParallelBundle
 from ..evidence.planes import Witness
 from ..interior.limits import piecewise, read_limits
@@ -21,7 +21,7 @@ from ..interior.path import MOST_DENSE
 from ..kernels.numerics import PyTree, Scalar, full_precision
 from ..reading.tracing import trace
 from .driver import on_device, solve
-from .interior import check_takes_limits, pose_interior, solve_interior
+from .interior import bundle_in_reserve, check_takes_limits, pose_interior, solve_interior
 
 
 def _lagrangian(problem: Problem, known: tuple[Witness, Array]) -> Array:
@@ -92,11 +92,7 @@ def minimize_nonsmooth(
         method = SmoothedNewton() if suits or limits is not None else ParallelBundle()
     if limits is not None or isinstance(method, SmoothedNewton):
         check_takes_limits(method, ParallelBundle)
-        bundle = (
-            method
-            if isinstance(method, ParallelBundle)
-            else ParallelBundle(max(2, min(256, ROUND_BUDGET // start.size)))
-        )
+        bundle = method if isinstance(method, ParallelBundle) else bundle_in_reserve(start.size)
         return solve_interior(
             pose_interior(readable, start, layout, limits, options, black_box=objective, bundle=bundle),
             history,

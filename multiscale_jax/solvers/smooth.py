@@ -9,13 +9,15 @@ from ..core.inputs import as_args
 from ..core.problem import Method, check_method, pose
 from ..core.solution import Solution
 from ..core.variables import flatten_start
+from ..cutting.oracle import TracedRound
 from ..interior.limits import piecewise, read_limits
 from ..kernels.numerics import PyTree, Scalar, full_precision
 from ..newton.implicit import with_implicit_derivatives
 from ..newton.method import NewtonCG
+from ..reading.kinks import may_hide_kinks
 from ..reading.tracing import trace
 from .driver import on_device, solve
-from .interior import check_takes_limits, pose_interior, solve_interior
+from .interior import bundle_in_reserve, check_takes_limits, pose_interior, solve_interior
 
 
 @full_precision
@@ -70,7 +72,12 @@ def minimize(
     options: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_rounds": max_rounds, "key": key}
     if (limits := read_limits(bounds, constraints, start, layout)) is not None:
         check_takes_limits(method, NewtonCG)
-        problem = pose_interior(piecewise(objective, lifts=False), start, layout, limits, options, by_distance=True)
+        reserve: dict[str, Any] = {}
+        if any(may_hide_kinks(function.fn.program) for function in limits.functions):
+            black_box = TracedRound(objective, objective.batch_limit, None)
+            reserve = {"black_box": black_box, "bundle": bundle_in_reserve(start.size)}
+        smooth = piecewise(objective, lifts=False)
+        problem = pose_interior(smooth, start, layout, limits, options, by_distance=True, **reserve)
         return solve_interior(problem, history, progress)[0]
     problem = pose(objective, start, layout, method, **options)
     solution, x, _ = solve(method, problem, history, progress)
