@@ -196,9 +196,10 @@ def _look(
         distance = when(_is_located(problem, distance, found.point.x), probed, distance)
     found = found._replace(distance=xp.where(found.point.is_feasible & is_convex, distance, np.inf))
     is_no_worse = (found.point.is_feasible | ~best.point.is_feasible) & ~(found.gap > 2 * best.gap)
+    holds_as_well = found.point.is_tight | (found.point.violation <= best.point.violation)
     is_better = (
         _is_located(problem, found.distance, found.point.x)
-        | _is_within(problem, found)
+        | (_is_within(problem, found) & (holds_as_well | ~_is_within(problem, best)))
         | (is_no_worse & ~_is_within(problem, best))
     )
     kept = state._replace(best=found, proof=state.now, bound_prices=system.bound_prices)
