@@ -55,6 +55,13 @@ def test_a_projection_from_inside_from_outside_and_from_the_answer(curve):
             assert solution.success and np.linalg.norm(solution.x - answer) <= solution.distance, seed
 
 
+@pytest.mark.parametrize("far", [1e3, 1e5])
+def test_a_small_ball_far_from_the_start(far):
+    ball = msj.ConvexConstraint(lambda x: jnp.sum((x - far) ** 2) - 1)
+    solution = msj.minimize(lambda x: jnp.sum((x - 1) ** 2), np.zeros(4), constraints=ball)
+    assert solution.success and math.dist(solution.x, [far - 0.5] * 4) <= float(solution.distance)
+
+
 def on_the_sphere(slack, dtype=np.float64):
     target, start = np.array([3, 4, 0], dtype), np.array([0, 0, 1 - slack], dtype)
     ball = msj.ConvexConstraint(lambda x: x @ x - 1)

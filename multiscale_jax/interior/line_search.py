@@ -55,6 +55,7 @@ class _Fence:
     def __init__(self, system: System, found: Direction, at: int, first_slack: Array) -> None:
         self.xp, self.at, self.before, self.change = system.xp, at, system.view.pieces[at], found.changes[at]
         slack = system.now.blocks[at].slack[0]
+        self.product = slack * system.now.blocks[at].mixture[0]
         self.slack, self.residual = self.xp.maximum(slack, _LEEWAY * first_slack), abs(self.before + slack)
         self.fall = -system.residual @ found.move.x
 
@@ -63,9 +64,13 @@ class _Fence:
         return seen.pieces[self.at] - self.before - length * self.change > room / 2
 
     def repriced(self, there: Iterate, overshot: Array, length: Array) -> Iterate:
-        """A constraint that cut the step short is worth what the step gains for the room that it uses up."""
+        """A constraint that cut the step short is worth what the step gains for the room that it uses up.
+
+        And no product of slack and multiplier falls much faster than the residuals do, or the steps would jam.
+        """
         blocks, share = list(there.blocks), overshot.astype(length.dtype)
         price = share / positive_or(share.sum()) * length * self.fall / (self.slack + self.residual)
+        price = self.xp.maximum(price, (1 - length) ** 2 * self.product / blocks[self.at].slack[0] / 2)
         blocks[self.at] = blocks[self.at]._replace(mixture=self.xp.maximum(blocks[self.at].mixture, price[None]))
         return there._replace(blocks=blocks)
 
