@@ -38,7 +38,7 @@ def test_a_slope_without_curvature_is_no_redundant_direction(seed, dtype):
     assert not outcome.missed
 
 
-@pytest.mark.parametrize("seed", [164, 306, 144])
+@pytest.mark.parametrize("seed", [164, 306, 144, 194, 768])
 def test_a_steep_wall_left_behind_sets_no_tolerance_and_its_overflow_is_no_reason(seed):
     assert_solved(plant("steep_maximum", np.float64, seed).solve(), 1.0)
 

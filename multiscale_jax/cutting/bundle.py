@@ -22,6 +22,8 @@ from .metric import Metric, adapt_metric, build_metric
 
 # A change of value this many times the objective's present scale belongs to another scale.
 FAR = 1e3
+# After a non-finite value.
+_WARY_ROUNDS = 8
 # The master problem past `DENSE_LIMIT` unknowns.
 _DUAL_ITERATIONS, _DUAL_ACCURACY = 2000, 0.03
 
@@ -174,6 +176,12 @@ def replan(
     yardstick = metric = build_metric(planes.slopes, nearness, bundle.reach, hessian, isotropic=problem.constrained)
     if learned is not None:
         metric = adapt_metric(learned, planes.slopes, nearness, bundle.reach, first=bundle.predicted == np.inf)
+    elif metric.is_dense and not problem.constrained:
+        # Planes that are all but flat stretch their directions out to where the losses overflow.
+        pulls = norm(planes.slopes) * nearness
+        felt = nearness * (pulls > eps**0.5 * pulls.max())
+        without = lambda _: build_metric(planes.slopes, felt, bundle.reach, hessian, isotropic=False)
+        metric = when(bundle.clear < _WARY_ROUNDS, without, metric)
     step, weights = map(finite_or, _minimize_model(problem, bundle, planes, lowered, metric, accuracy))
     if metric.is_dense and not problem.constrained:
         # The master also backs away from idle planes. If they are all but flat that is far, and may end in overflow.
