@@ -180,7 +180,9 @@ def replan(
         # Planes that are all but flat stretch their directions out to where the losses overflow.
         pulls = norm(planes.slopes) * nearness
         felt = nearness * (pulls > eps**0.5 * pulls.max())
-        without = lambda _: build_metric(planes.slopes, felt, bundle.reach, hessian, isotropic=False)
+        held = felt @ abs(planes.slopes) > 0
+        bend = None if hessian is None else xp.where(held[:, None] & held, hessian, 0)
+        without = lambda _: build_metric(planes.slopes, felt, bundle.reach, bend, isotropic=False)
         metric = when(bundle.clear < _WARY_ROUNDS, without, metric)
     step, weights = map(finite_or, _minimize_model(problem, bundle, planes, lowered, metric, accuracy))
     if metric.is_dense and not problem.constrained:
