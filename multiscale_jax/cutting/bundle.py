@@ -143,6 +143,15 @@ def _minimize_model(
     return solve_dual(slopes, errors, planes.valid, project, warm, _DUAL_ACCURACY, _DUAL_ITERATIONS)
 
 
+def _metric_without_flat_planes(slopes: Array, nearness: Array, reach: Array, hessian: Array | None) -> Metric:
+    """Planes that are all but flat stretch their directions out to where the losses overflow."""
+    pulls = norm(slopes) * nearness
+    felt = nearness * (pulls > epsilon(slopes) ** 0.5 * pulls.max())
+    held = felt @ abs(slopes) > 0
+    bend = None if hessian is None else namespace(slopes).where(held[:, None] & held, hessian, 0)
+    return build_metric(slopes, felt, reach, bend, isotropic=False)
+
+
 class Plan(NamedTuple):
     bundle: Bundle
     metric: Metric
@@ -177,12 +186,7 @@ def replan(
     if learned is not None:
         metric = adapt_metric(learned, planes.slopes, nearness, bundle.reach, first=bundle.predicted == np.inf)
     elif metric.is_dense and not problem.constrained:
-        # Planes that are all but flat stretch their directions out to where the losses overflow.
-        pulls = norm(planes.slopes) * nearness
-        felt = nearness * (pulls > eps**0.5 * pulls.max())
-        held = felt @ abs(planes.slopes) > 0
-        bend = None if hessian is None else xp.where(held[:, None] & held, hessian, 0)
-        without = lambda _: build_metric(planes.slopes, felt, bundle.reach, bend, isotropic=False)
+        without = lambda _: _metric_without_flat_planes(planes.slopes, nearness, bundle.reach, hessian)
         metric = when(bundle.clear < _WARY_ROUNDS, without, metric)
     step, weights = map(finite_or, _minimize_model(problem, bundle, planes, lowered, metric, accuracy))
     if metric.is_dense and not problem.constrained:
