@@ -82,12 +82,12 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def gram(rows: Any, weights: Array) -> Array:
-    """rowsᵀ·diag(weights)·rows, for weights that are not negative."""
+    """rowsᵀ·diag(weights)·rows."""
     if scipy.sparse.issparse(rows):
         return (rows.T @ rows.multiply(weights[:, None])).toarray()
     if namespace(rows, weights) is jnp:
         return (rows.T * weights) @ rows
-    if rows.size <= 2**14:
+    if rows.size <= 2**14 or weights.min() < 0:
         return (rows.T * weights) @ rows
     total, roots = np.zeros((rows.shape[1],) * 2, rows.dtype), np.sqrt(weights)[:, None]
     block = max(512, 2**16 // max(rows.shape[1], 1))  # a scaled block stays in the cache

@@ -1,5 +1,6 @@
 """`quantile_fit`."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -7,26 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..atoms.polyhedral import Hinge
 from ..core.compiling import host_or_jit
 from ..core.control import is_traced, on_host
 from ..core.inputs import as_array, check_number
-from ..core.problem import check_method, pose
+from ..core.problem import Problem, check_method, pose
 from ..core.sharding import split_rows
 from ..core.solution import Solution, replace
 from ..core.sparse import is_sparse
 from ..core.variables import flat_layout
 from ..cutting.affine import AffineLosses
-from ..interior.functions import Pinball
-from ..interior.limits import read_limits
 from ..interior.method import SmoothedNewton
-from ..interior.path import MOST_DENSE
 from ..kernels.numerics import Scalar, finite_or, full_precision, namespace
+from ..linalg.maps import Dense, Pattern, Sparse
+from ..linalg.newton import MOST_DENSE
+from ..lowering.constraints import read_constraints
+from ..lowering.expression import Expression, Unreadable, applied, summed, total, unknowns
 from ..solvers.driver import on_device, solve
-from ..solvers.interior import pose_interior, solve_interior
 from ..solvers.nonsmooth import minimize_nonsmooth
+from ..solvers.structured import pose_form, solve_form
 from ..wide.method import PrimalDual
 from ..wide.weighted import Box, Weighted
-from .band import is_tall, solve_in_a_band
+from .band import Band, is_tall, solve_in_a_band
 from .fitting import as_column, as_dense_matrix, as_matrix, as_table, in_one_precision, split_options, where_it_runs
 from .least_squares import whiten
 
@@ -34,6 +37,19 @@ from .least_squares import whiten
 def _objective(x: Array, design: Array, b: Array, weights: Array, quantile: Array, penalty: Array) -> Array:
     excess = design @ x - b
     return weights @ (jnp.maximum(excess, 0) - quantile * excess) + penalty @ jnp.abs(x)
+
+
+def _lowered(design: Any, b: Any, weights: Any, quantile: Any, penalty: Any) -> Expression:
+    """The same in standard form."""
+    rows: Dense | Sparse = Dense(design)
+    if is_sparse(design):
+        places = np.repeat(np.arange(len(b)), np.diff(design.indptr)), design.indices.astype(np.int64)
+        rows = Sparse(design.data, Pattern(*places, design.shape))
+    sides = lambda left, right: Hinge(namespace(left, right).stack([left, right]))
+    parts = [applied(sides(-quantile * weights, (1 - quantile) * weights), Expression({None: rows}, -b))]
+    if is_traced(penalty) or penalty.any():
+        parts.append(applied(sides(-penalty, penalty), unknowns(penalty.size, penalty.dtype)))
+    return total([summed(part) for part in parts])
 
 
 def _weights(given: Any, name: str, count: int, dtype: Any, entries: str) -> Array:
@@ -67,6 +83,30 @@ def _fit_wide(
     objective = Weighted(AffineLosses(design, -b, None, start, False), hinges, penalty if penalty.any() else None)
     problem = pose(objective, start, flat_layout(start), PrimalDual(), **settings)
     return on_device(replace(solve(PrimalDual(), problem, history, progress)[0], weights=None))
+
+
+def _fit(data: tuple, given: Any, settings: dict[str, Any], mesh: Any, block: int, history: bool, progress: bool) -> Solution:
+    design, b, weights, quantile, penalty = data
+    (count, size), is_free = design.shape, settings["radius"] is None
+    if mesh is not None:
+        design, b, weights = split_rows(jax.tree.map(jnp.asarray, (design, b, weights)), mesh)
+        weights, block = jnp.where(jnp.arange(len(b)) < count, weights, 0), len(b)
+    fixed = where_it_runs((design, b), (settings, given, weights, quantile, penalty))
+    least_squares, basis, peaks = _started(*fixed, block)
+    start: Any = least_squares if is_free else np.zeros(size, design.dtype)
+    if not is_traced((design, b)):
+        design, b = fixed
+
+    def posed(design: Any, b: Any, weights: Any, start: Any, settings: dict[str, Any]) -> Problem:
+        return pose_form(_lowered(design, b, weights, quantile, penalty), start, flat_layout(start), given, settings)
+
+    has_band = is_free and is_tall(count, size) and not is_sparse(design) and on_host((fixed, weights, quantile, penalty))
+    if not has_band or not np.isfinite(peaks.sum() + b.sum()):
+        return solve_form(posed(design, b, weights, start, settings), history, progress)[0]
+    fit = lambda *parts: solve(SmoothedNewton(), posed(*parts), history, progress)[0]
+    with np.errstate(all="ignore"):
+        band = Band(design, b, weights, quantile, penalty, peaks, fit)
+        return on_device(solve_in_a_band(band, start, basis, given is not None, settings))
 
 
 @full_precision
@@ -130,25 +170,9 @@ def quantile_fit(
     if is_sparse(design) and size > MOST_DENSE:
         hinges = Box(-quantile * weights, (1 - quantile) * weights)
         return _fit_wide(design, np.asarray(b), hinges, penalty, settings, history, progress)
-    if not isinstance(chosen, SmoothedNewton) or size > MOST_DENSE:
-        args = (design, b, weights, quantile, penalty)
-        return minimize_nonsmooth(
-            _objective, zeros, args, radius=radius, bounds=bounds, constraints=constraints, **options
-        )
-
-    limits = read_limits(bounds, constraints, zeros, flat_layout(zeros))
-    if mesh is not None:
-        design, b, weights = split_rows(jax.tree.map(jnp.asarray, (design, b, weights)), mesh)
-        weights, block = jnp.where(jnp.arange(len(b)) < count, weights, 0), len(b)
-    others = weights, quantile, penalty if is_traced(penalty) or penalty.any() else None
-    fixed = where_it_runs((design, b), (settings, limits, others))
-    least_squares, basis, peaks = _started(*fixed, block)
-    start: Any = least_squares if radius is None else zeros
-    if not is_traced((design, b)):
-        design, b = fixed
-    objective = Pinball(design, -b, *others)
-    has_band = radius is None and is_tall(count, size) and not is_sparse(design)
-    if has_band and on_host((objective, fixed)) and np.isfinite(peaks.sum() + b.sum()):
-        with np.errstate(all="ignore"):
-            return on_device(solve_in_a_band(objective, start, basis, peaks, limits, settings, history, progress))
-    return solve_interior(pose_interior(objective, start, flat_layout(start), limits, settings), history, progress)[0]
+    if isinstance(chosen, SmoothedNewton) and size <= MOST_DENSE:
+        given = read_constraints(bounds, constraints, zeros, flat_layout(zeros))
+        with contextlib.suppress(Unreadable):  # a constraint may be
+            return _fit((design, b, weights, quantile, penalty), given, settings, mesh, block, history, progress)
+    args = (design, b, weights, quantile, penalty)
+    return minimize_nonsmooth(_objective, zeros, args, radius=radius, bounds=bounds, constraints=constraints, **options)

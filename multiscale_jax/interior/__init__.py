@@ -1,1 +1,1 @@
-"""`SmoothedNewton`: one interior-point iteration for kinks and constraints."""
+"""The primal-dual interior-point method, which solves a standard form."""

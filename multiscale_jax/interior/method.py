@@ -1,4 +1,4 @@
-"""`SmoothedNewton`: the path, and the bundle method that takes over where it stalls."""
+"""`SmoothedNewton`: when to step along the path, and when to finish and ask for a certificate."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,96 +8,121 @@ import numpy as np
 from jax import Array
 
 from ..core.compiling import to_host
-from ..core.control import on_host, record, select, static, when
-from ..core.counting import add, tally
-from ..core.problem import Dual, Method, Problem, Report, Step, method
-from ..core.problem import report as make_report
-from ..cutting.parallel_bundle import ParallelBundle
-from ..kernels.numerics import namespace, norm, positive_or
-from . import conflict, path
-from .iterate import RESULTS, ROWS, Model
-from .penalty import Penalized, violations
-from .proof import measure
+from ..core.control import first_of, record, select, static, when
+from ..core.counting import tally
+from ..core.problem import Dual, Method, Problem, Report, Step, default_rtol, method, report
+from ..evidence.certificate import Certificate, assess, certify, recession
+from ..evidence.curvature import CHORD_POINTS, least_curvature, lies_above_a_chord
+from ..kernels.numerics import epsilon, generic_direction, namespace, norm
+from ..lowering.constraints import Order
+from ..lowering.form import OBJECTIVE, Equalities, Form, Point, evaluate
+from . import finish, path
+from .distance import distance_bound
+from .finish import Finish, Goal
+from .start import Iterate, has_remainder, starting_point
+from .system import System, constant_hessian, is_coupled
 
-_PATH, _BUNDLE = range(2)
-# Where the penalty's minimizer is not feasible, its price is raised by this factor, at most so many times.
-_RAISE, _MOST_RAISES = 16, 8
-# A path that has taken this many rounds is creeping along a kink that was not read.
-_CREEPING = 500
+_PATH, _FINISH = range(2)
+# A step this short is the sign of a contradiction, or of a ray. So many in a row are a stall.
+_SHORT, _MOST_SHORT = 0.1, 40
+# So many steps that do not shrink are a run down a tail.
+_RUN = 20
+# After a finish that fails, the gap must fall by this factor before the next. So many failures are a stall.
+_FALL, _MOST_FAILURES = 30, 6
+# An iterate will do in place of a point on the active set after this many failures.
+_PATIENCE = 2
+_MOST_PASSES = 8
+# Limits that contradict by less than this share, the rounding of seven digits, were meant to agree.
+_MEANT = 1e-6
 
 
 @record
 class Posed:
-    """A problem for `SmoothedNewton`. `round` is the objective as a black box, for `bundle` to take over with."""
-
-    model: Model
-    round: Any = None
-    bundle: ParallelBundle | None = static(default=None)
+    form: Form
+    order: Order | None  # if the user gave bounds or constraints
     by_distance: bool = static(default=False)
-    # The path only finds a feasible start: the model's objective is a stand-in for one that cannot be read.
-    is_stand_in: bool = static(default=False)
-    is_limited: bool = static(default=False)  # by more than a ball
-
-    @property
-    def may_conflict(self) -> bool:
-        return self.is_limited and not self.model.limits.are_bounds
-
-    @property
-    def conflict_phase(self) -> int:
-        return 1 + bool(self.bundle)
+    has_weights: bool = static(default=False)  # whether the objective is one atom of the losses
 
 
-class _Takeover(NamedTuple):
-    state: Any
-    start: Array  # where the path ended, which has the exact zeros
-    start_value: Array
-    price: Array
-    raises: Array
-    is_on: Array
+class Best(NamedTuple):
+    """The feasible point of least value that a finish has found."""
+
+    x: Array
+    value: Array
+    gap: Array
     violation: Array
+    bounds: Array  # the multipliers of the bounds, the other constraints and the equalities
+    slopes: list
+    equalities: Any
 
 
-class _State(NamedTuple):
-    path: path.State
-    takeover: _Takeover | None
-    first: tuple[Array, Array]
-    search: conflict.Search | None
-    searched: Array
+class Watch(NamedTuple):
+    """The course of the path."""
+
+    doubt: Array
+    last_doubt: Array  # at the last finish
+    surprise: Array
+    stride: Array
+    run: Array  # steps in a row that did not shrink
+    short: Array  # and that were short
+    failures: Array
+    is_near: Array  # whether the doubt is within the tolerance
+    is_last: Array  # whether the path can go no further
 
 
-class Certificate(NamedTuple):
-    """What the derivatives of a solve need."""
+class State(NamedTuple):
+    now: Iterate
+    point: Point
+    watch: Watch
+    finish: Finish
+    passes: Array
+    imbalance: Array
+    best: Best
+    weight: Array  # of the objective: 0 once a ray is found, when all that is left to find is a feasible point
+    relief: tuple[Array, Any]  # the share by which limits are eased, and the shifts of the equalities' targets
+    start: Iterate
+    lengths: Array
+    mu: Array
+    hessian: Any
 
-    path: path.State
-    bounds: Array  # their multipliers
-    planes: Any
-    by_planes: Array
+
+def _eased(form: Form, relief: tuple[Array, Any]) -> Form:
+    if namespace(relief[0]) is np and relief[0] == 0:
+        return form
+    ease = lambda block: dataclasses.replace(block, offset=block.offset - relief[0] * abs(block.offset))
+    blocks = tuple(ease(block) if at in form.constraints else block for at, block in enumerate(form.blocks))
+    equalities = form.equalities and Equalities(form.equalities.matrix, form.equalities.targets + relief[1])
+    return dataclasses.replace(form, blocks=blocks, equalities=equalities)
 
 
-def _as_black_box(problem: Problem, price: Array) -> Problem:
-    posed = problem.objective
-    objective = Penalized(posed.round, posed.model.limits, price) if posed.is_limited else posed.round
-    return dataclasses.replace(problem, objective=objective)
+def floor_of(state: State) -> Array:
+    """The barrier's curvature at the distance of x from zero."""
+    xp, x = namespace(state.mu), state.now.x
+    size = xp.maximum(abs(x / state.lengths).mean(), epsilon(x) ** 0.5)
+    return xp.minimum(state.watch.doubt / x.size, state.mu) / (abs(x) + size * state.lengths) ** 2
 
 
-def _take_over(problem: Problem, x: Array, price: Array, raises: Array) -> _Takeover:
-    """One query. A `price` of zero is set from the slope there."""
-    xp, posed = namespace(x), problem.objective
-    value, steepness = posed.round.first(x)
-    excess = violations(posed.model.limits, x[None])[0][0] if posed.is_limited else 0 * value
-    price = positive_or(price, _RAISE * positive_or(steepness, positive_or(abs(value)) / positive_or(norm(x))))
-    state = posed.bundle.start_at(problem, x, value + price * excess, steepness)[0]
-    return _Takeover(state, x, xp.where(excess > 0, np.inf, value), price, raises, xp.asarray(True), excess)
+def _is_not_convex(form: Form, x: Array, direction: Array, lengths: Array) -> Array:
+    def at(x: Array) -> tuple[Array, Array]:
+        xp, found = namespace(x), assess(form, x, lengths)
+        values = [found.point.value[None], *(found.point.arguments[at][0] for at in form.constraints)]
+        return xp.concatenate(values), xp.concatenate([found.noise[None], *(found.errors[at][0] for at in form.constraints)])
+
+    return lies_above_a_chord(at, x, direction / abs(direction / lengths).max(), form)
+
+
+def _queries(form: Form, evaluations: Any) -> Array:
+    """A remainder whose Hessian is not diagonal takes a product for each unknown."""
+    return tally(evaluations + form.slope.size * any(map(is_coupled, form.blocks)))
 
 
 @method
 class SmoothedNewton(Method):
-    """Primal-dual Newton steps on the objective's own kinks: the default of `minimize_nonsmooth` where it sees them.
+    """A primal-dual interior-point method on the problem's own kinks and constraints.
 
-    Each `abs`, `maximum`, `minimum`, `relu`, `clip`, `max` and norm is rounded off by a barrier that shrinks to zero.
-    Bounds and constraints are further terms of the same barrier. The mixtures of the kinks' pieces prove the gap, and
-    an unknown that sits on its own kink comes back exactly there. Where the program does not show that such a proof
-    holds, or the steps stall, `ParallelBundle` takes over.
+    It is the default wherever the objective and the constraints can be written as atoms, such as `abs`, `maximum`
+    and norms, and a smooth remainder. It finishes on the active set, so an unknown that sits on its own kink or bound
+    comes back exactly there, and the gap is global. A problem that cannot be written so goes to `ParallelBundle`.
 
     Examples:
         >>> lasso = lambda x: jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2 + jnp.abs(x).sum()
@@ -108,152 +133,188 @@ class SmoothedNewton(Method):
 
     solves = ("minimize_nonsmooth", "minimize_max")
     default_rounds = 3000
-    least_rounds = 2
     batches_in_turn = True
 
-    def for_host(self, problem: Problem) -> Problem | None:
-        posed, limits = problem.objective, problem.objective.model.limits
-        objective = posed.model.objective
-        if not path.is_dense(posed.model, problem.x0.size) or not (hasattr(objective, "fn") or on_host(objective)):
-            return None
-        linear = to_host({name: getattr(limits, name) for name in ("lower", "upper", "rows", "equalities", "places")})
-        return dataclasses.replace(
-            problem, objective=dataclasses.replace(posed, model=Model(objective, dataclasses.replace(limits, **linear)))
-        )
-
-    def init(self, problem: Problem) -> tuple[_State, Report]:
-        xp, posed = namespace(problem.x0), problem.objective
-        state, report = path.begin(problem, posed.model)
-        takeover = None
-        if posed.bundle and xp is not np:  # a compiled loop needs its state from the start
-            zero = 0 * state.first_gap
-            blank = posed.bundle.start_at(problem, report.x, zero, zero)[0]
-            takeover = _Takeover(blank, report.x, zero, zero, xp.zeros((), np.int32), xp.asarray(False), zero)
-        if posed.is_stand_in:
-            report = report._replace(value=report.value + np.inf)
-        search = None
-        if posed.may_conflict and xp is not np:
-            shapes = jax.eval_shape(lambda: conflict.begin(problem, posed.model, state))
-            search = jax.tree.map(lambda shape: xp.zeros(shape.shape, shape.dtype), shapes)
-        return _State(state, takeover, (report.x, report.value), search, xp.asarray(False)), report
+    def for_host(self, problem: Problem) -> Problem:
+        return dataclasses.replace(problem, objective=to_host(problem.objective))
 
     def phases(self, problem: Problem) -> tuple[Step, ...]:
-        posed = problem.objective
-        return (self._follow, *[self._cut] * bool(posed.bundle), *[self._seek_conflict] * posed.may_conflict)
+        return self._follow, self._finish
 
-    def _follow(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
-        xp, posed = namespace(problem.x0), problem.objective
-        new, report = path.step(problem, posed.model, state.path, budget, posed.by_distance)
-        state, shown = state._replace(path=new), report.evidence
-        if posed.bundle:
-            shown = shown._replace(stuck=shown.stuck | (problem.max_rounds - budget > _CREEPING))
-        if posed.may_conflict:
-            searches = shown.stuck & ~new.best.point.is_feasible & ~state.searched
-            search = when(searches, lambda _: conflict.begin(problem, posed.model, new), state.search)
-            state, shown = (
-                state._replace(search=search, searched=state.searched | searches),
-                shown._replace(stuck=shown.stuck & ~searches),
-            )
-            report = report._replace(evidence=shown, phase=searches.astype(np.int32) * posed.conflict_phase)
-        if not posed.bundle:
-            return state, report
-        is_met = shown.error <= problem.tolerance(shown.scale, shown.zero)
-        hands_over = (
-            ((shown.stuck & ~is_met) | (is_met & posed.is_stand_in)) & ~shown.infeasible & (report.rounds < budget)
-        )
-        x = report.x if posed.is_limited else select(report.value <= state.first[1], report.x, state.first[0])
-        takeover = when(
-            hands_over, lambda _: _take_over(problem, x, 0 * new.first_gap, xp.zeros((), np.int32)), state.takeover
-        )
-        shown = shown._replace(stuck=shown.stuck & ~hands_over, not_convex=shown.not_convex & ~hands_over)
-        if posed.is_stand_in:
-            shown = shown._replace(error=shown.error + np.inf)
-            report = report._replace(value=report.value + np.inf, gap=report.gap + np.inf)
-        extra = hands_over.astype(np.int32)
-        counts = {"queries": add(report.queries, tally(extra)), "rounds": report.rounds + extra}
-        return state._replace(takeover=takeover), report._replace(
-            evidence=shown, phase=report.phase + extra * _BUNDLE, **counts
+    def init(self, problem: Problem) -> tuple[State, Report]:
+        form, xp = problem.objective.form, namespace(problem.x0)
+        x = form.clip(xp.concatenate([problem.x0, xp.zeros(form.slope.size - form.count, problem.x0.dtype)]))
+        first, zero = evaluate(form, x), xp.zeros((), x.dtype)
+        hessian = constant_hessian(form, first)
+        now, lengths, mu = starting_point(form, first, hessian)
+        point, count, no = evaluate(form, now.x, now.t), xp.zeros((), np.int32), xp.asarray(False)
+        doubt = mu * path.degree_of(form, now.s)
+        faces = path.for_cones(form, lambda atom, s, z: atom.cone.face(s, z, s, z), now.s, now.z) if xp is not np else []
+        slopes = [0 * block.offset if at != form.bounds else None for at, block in enumerate(form.blocks)]
+        best = Best(x, zero + np.inf, zero + np.inf, zero, 0 * x, slopes, now.y)
+        watch, blank = Watch(doubt, doubt, zero, zero, count, count, count, no, no), Finish.begin(form, 0, faces, now, point)
+        state = State(now, point, watch, blank, count, zero, best, zero + 1, (zero, now.y), now, lengths, mu, hessian)
+        data = [point.value, *(u.sum() for u in point.arguments), path.equality_residual(form, x) if form.equalities else zero]
+        is_crossed = form.lower is not None and form.upper is not None and (form.lower > form.upper).any()
+        is_unsound = ~xp.asarray(form.is_sound)
+        probe = lambda _: _is_not_convex(form, now.x, lengths * generic_direction(x), lengths)
+        true = evaluate(form, now.x, known=point)
+        return state, report(
+            true.x[: form.count],
+            true.value,
+            queries=tally(2 + CHORD_POINTS * is_unsound.astype(np.int32)),
+            rounds=1,
+            non_finite=~xp.isfinite(sum(part.sum() for part in data)),
+            infeasible=is_crossed,
+            not_convex=when(is_unsound, probe, no) if isinstance(form.is_sound, Array) else no,
+            stuck=is_unsound,
         )
 
-    def _seek_conflict(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
-        xp, posed, old = namespace(problem.x0), problem.objective, state.path
-        assert state.search is not None
-        search, is_proven, rounds = conflict.step(posed.model, old, state.search, budget)
-        # The multipliers that are reported are those of the proof. The objective's groups come first.
-        blocks = state.search.now.blocks
-        proof = state.search.now._replace(x=old.now.x, blocks=[*old.now.blocks[: -len(blocks) or None], *blocks])
-        state = state._replace(search=search, path=old._replace(proof=select(is_proven, proof, old.proof)))
-        phase = xp.where(search.is_over, _PATH, posed.conflict_phase)
-        value = old.view.locals[0].true[0] + (np.inf if posed.is_stand_in else 0)
-        return state, make_report(
-            old.now.x, value, infeasible=is_proven, queries=tally(rounds), rounds=rounds, phase=phase
+    def _follow(self, problem: Problem, state: State, budget: Array) -> tuple[State, Report]:
+        form, xp, old, watch = _eased(problem.objective.form, state.relief), namespace(problem.x0), state.now, state.watch
+        factor = lambda system: system.factor(state.hessian, floor_of(state))[0]
+        step = path.step(form, old, state.point, factor, state.weight, watch.surprise / path.degree_of(form, old.s))
+        has_moved = xp.isfinite(step.doubt + step.point.value) & (step.length > 0)
+        now, point, doubt = select(has_moved, (step.iterate, step.point, step.doubt), (old, state.point, watch.doubt))
+        true, ray = evaluate(form, now.x, known=point), step.predictor.direction.dx
+        stride, eps = norm((now.x - old.x) / state.lengths), epsilon(doubt)
+        run, short = xp.where(stride >= 0.9 * watch.stride, watch.run + 1, 0), xp.where(step.length < _SHORT, watch.short + 1, 0)
+
+        is_suspect = ((short > 0) | (doubt > watch.doubt) | (run >= _RUN) | ~has_moved) & (state.weight > 0)
+        no = xp.asarray(False)
+        falls, never_rises = when(is_suspect, lambda _: recession(form, state.point, ray), (no, no))
+        has_ray = falls | (never_rises & (run >= _RUN) & has_remainder(form))
+
+        size = abs(true.value) + eps**0.5 * (abs(form.slope) @ abs(now.x) + abs(form.constant))
+        tolerance = xp.maximum(problem.rtol, default_rtol(doubt)) * size + (0 if problem.atol is None else problem.atol)
+        is_last = ~has_moved | (short >= _MOST_SHORT) | (watch.failures >= _MOST_FAILURES) | (budget <= step.trials + 3)
+        is_near = doubt <= tolerance
+        is_due = (is_near & ((watch.failures == 0) | (_FALL * doubt <= watch.last_doubt))) | (doubt <= eps**0.5 * watch.last_doubt)
+        # Short steps are looked into at the 1st, 2nd, 4th, 8th … in a row.
+        may_contradict = (short > 1) & (short & (short - 1) == 0) & bool(form.constraints or form.equalities)
+        goal = first_of(
+            (state.weight == 0, Goal.CENTRE.value),
+            (is_due | is_last, Goal.FACE.value),
+            (may_contradict, Goal.FARKAS.value),
+            otherwise=-1,
+        )
+        finishes = (goal >= 0) & ~has_ray
+
+        def begin(_: Finish) -> Finish:
+            move = step.predictor
+            faces = path.for_cones(form, lambda atom, *parts: atom.cone.face(*parts), old.s, old.z, move.ds, move.dz)
+            return Finish.begin(form, goal, faces, now, point)
+
+        last_doubt = xp.where(is_due, doubt, watch.last_doubt)
+        watch = Watch(doubt, last_doubt, step.surprise, stride, run, short, watch.failures, is_near, is_last)
+        state = state._replace(now=now, point=point, watch=watch, finish=when(finishes, begin, state.finish), passes=0 * run)
+        state = when(has_ray, lambda state: self._restarted(form, state._replace(weight=0 * state.weight)), state)
+        x, value = select(state.best.value <= true.value, state.best[:2], (true.x, true.value))
+        phase = xp.where(finishes, _FINISH, _PATH)
+        return state, report(x[: form.count], value, queries=_queries(form, step.trials), rounds=step.trials, phase=phase)
+
+    @staticmethod
+    def _restarted(form: Form, state: State) -> State:
+        doubt, watch = state.mu * path.degree_of(form, state.now.s), jax.tree.map(lambda part: part & False if part.dtype == bool else 0 * part, state.watch)
+        point = evaluate(form, state.start.x, state.start.t)
+        return state._replace(now=state.start, point=point, watch=watch._replace(doubt=doubt, last_doubt=doubt))
+
+    def _finish(self, problem: Problem, state: State, budget: Array) -> tuple[State, Report]:
+        posed, xp, now, watch, best = problem.objective, namespace(problem.x0), state.now, state.watch, state.best
+        form, goal = _eased(posed.form, state.relief), state.finish.goal
+        is_face, is_centre, is_farkas = (goal == one.value for one in Goal)
+        factor = lambda system: system.factor(state.hessian, floor_of(state))
+        done, system, (solver, hessian) = finish.step(form, now, state.finish, factor, state.weight)
+        x, duals = finish.result(form, now, done, state.lengths, state.weight)
+        x = select(is_farkas, now.x, select(is_centre & (best.value <= state.point.value), best.x, x))
+        proof, passes = certify(form, x, duals, state.lengths), state.passes + 1
+        x, value, imbalance = proof.primal.point.x, proof.primal.point.value, proof.bound.imbalance
+
+        is_settled = xp.where(is_face, proof.is_exact, proof.bound.is_level & (is_farkas | proof.primal.is_feasible))
+        gains = done.has_changed | (passes < 3) | (imbalance < state.imbalance / 2) | (imbalance <= 1)
+        is_over = is_settled | ~gains | (passes >= _MOST_PASSES) | ~xp.isfinite(done.point.x.sum()) | (budget <= 1)
+        is_over |= proof.primal.is_feasible & (is_farkas | (state.weight == 0))
+        may_settle = (watch.failures >= _PATIENCE) | watch.is_last | (problem.rtol > default_rtol(x))
+        error, scale, zero, distance, downward = when(
+            is_over & ((proof.gap < np.inf) | (proof.contradiction > 0) | watch.is_last),
+            lambda _: self._errors(problem, system, solver, hessian, proof),
+            (np.inf + 0 * state.mu, 0 * state.mu, 0 * state.mu, np.inf + 0 * state.mu, 0 * now.x),
+        )
+        is_suspect = downward.any()
+        not_convex = when(is_suspect, lambda _: _is_not_convex(form, now.x, downward, state.lengths), xp.asarray(False))
+        error = xp.where(proof.is_exact | may_settle, error, np.inf)
+        is_met = error <= problem.tolerance(scale, zero)
+
+        found = Best(x, value, proof.gap, proof.primal.violation, proof.bound.bounds, proof.bound.slopes, duals.equalities)
+        is_meant = (proof.contradiction > 0) & (proof.contradiction <= xp.minimum(problem.rtol, _MEANT) / 2 - state.relief[0] / 2)
+        infeasible = (proof.contradiction > 0) & ~is_meant
+        is_better = proof.primal.is_feasible & ~is_farkas & (value <= best.value + proof.primal.noise)
+        best = select(is_met | infeasible | is_better, found, best)
+        following = first_of(
+            (~is_over, goal),
+            (is_face & may_settle, Goal.CENTRE.value),
+            (is_centre & ~proof.primal.is_feasible & bool(form.constraints or form.equalities), Goal.FARKAS.value),
+            otherwise=-1,
+        )
+        done = select(is_over & ~is_met, Finish.begin(form, following, state.finish.faces, now, state.point), done)
+        watch = watch._replace(failures=watch.failures + (is_over & is_face & watch.is_near))
+        state = state._replace(finish=done, passes=xp.where(is_over, 0, passes), imbalance=imbalance, best=best, watch=watch)
+
+        def ease(state: State) -> State:
+            share, targets = proof.contradiction, form.equalities and form.equalities.targets
+            shifts = form.equalities and state.relief[1] + share * abs(targets) * xp.sign(duals.equalities)
+            relief = (state.relief[0] + 2 * share, shifts)
+            return self._restarted(_eased(posed.form, relief), state._replace(relief=relief))
+
+        state = when(is_meant, ease, state)
+        true = evaluate(form, now.x, known=state.point) if xp is not np or best.value == np.inf else state.point
+        x, value = select(best.value < np.inf, best[:2], (true.x, true.value))
+        stuck = watch.is_last & (following < 0) & ~is_meant
+        return state, report(
+            x[: form.count],
+            value,
+            gap=best.gap,
+            radius=np.inf if problem.radius is None else problem.radius,
+            distance=xp.where(is_met, distance, np.inf),
+            error=error,
+            scale=scale,
+            zero=zero,
+            not_convex=not_convex,
+            infeasible=infeasible,
+            unbounded=(state.weight == 0) & proof.primal.is_feasible,
+            stuck=stuck & (budget > 3),
+            at_rounding=watch.is_near,
+            queries=_queries(form, 3 + CHORD_POINTS * is_suspect.astype(np.int32)),
+            rounds=1,
+            phase=xp.where((following < 0) | is_meant, _PATH, _FINISH),
         )
 
-    def _cut(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
-        xp, posed, old = namespace(problem.x0), problem.objective, state.takeover
-        assert old is not None
-        inner, report = posed.bundle.step(_as_black_box(problem, old.price), old.state, budget)
-        new, shown = old._replace(state=inner), report.evidence
-        tolerance, value, gap, is_feasible = (
-            problem.tolerance(shown.scale, shown.zero),
-            report.value,
-            report.gap,
-            xp.asarray(True),
-        )
-        if posed.is_limited:
-            excess = violations(posed.model.limits, report.x[None])[0][0]
-            point = measure(problem, posed.model, report.x, state.path.length)
-            value, is_feasible = value - old.price * excess, point.is_feasible
-            gap, new = xp.maximum(gap, old.price * excess), new._replace(violation=point.violation)
-            has_left = excess > 1e3 * (norm(state.path.length) + norm(old.start))
-            raises = (
-                ~is_feasible
-                & ((shown.error <= tolerance) | shown.stuck | has_left)
-                & (old.raises < _MOST_RAISES)
-                & (budget > 1)
-            )
-            again = lambda _: _take_over(
-                problem, select(has_left, old.start, report.x), _RAISE * old.price, old.raises + 1
-            )
-            new, extra = when(raises, again, new), raises.astype(np.int32)
-            shown = shown._replace(
-                stuck=shown.stuck & ~raises,
-                non_finite=shown.non_finite & ~raises,
-                unbounded=shown.unbounded & is_feasible,
-            )
-            report = report._replace(queries=add(report.queries, tally(extra)), rounds=report.rounds + extra)
-        error = xp.where(is_feasible, xp.maximum(shown.error, gap), np.inf)
-        # The path's own point is returned if it is good enough.
-        loss = xp.maximum(old.start_value - value, 0)
-        x, value, gap, error = select(
-            error + loss <= tolerance,
-            (old.start, old.start_value, gap + loss, error + loss),
-            (report.x, value, gap, error),
-        )
-        shown = shown._replace(error=error, scale=abs(value))
-        return state._replace(takeover=new), report._replace(
-            x=x, value=value, gap=gap, evidence=shown, phase=report.phase + _BUNDLE
-        )
+    @staticmethod
+    def _errors(problem: Problem, system: System, solver: Any, hessian: Any, proof: Certificate) -> tuple:
+        """The error, its scale and its zero; the distance; and a direction of negative curvature, or zeros."""
+        xp, x, value = namespace(proof.gap), proof.primal.point.x, proof.primal.point.value
+        by_gap = proof.gap, abs(value), proof.zero, np.inf + 0 * value
+        if hessian is None:
+            return *by_gap, 0 * x
+        least, downward = least_curvature(hessian)
+        if not problem.objective.by_distance:
+            return *by_gap, downward
+        distance = xp.where(proof.gap < np.inf, distance_bound(system, solver, proof, least), np.inf)
+        length, zero = norm(x[: system.form.count]), 4 * distance * proof.is_exact
+        is_close = distance <= problem.tolerance(length, zero)
+        # Where the minimizer need not be unique, a gap will do.
+        return *select((least > 0) | is_close, (distance, length, zero, distance), by_gap), downward
 
-    def dual(self, problem: Problem, state: _State) -> Dual:
-        xp, posed, takeover = namespace(problem.x0), problem.objective, state.takeover
-        model, now = posed.model, state.path.proof
-        by_planes = xp.asarray(False) if takeover is None else takeover.is_on
-        planes = takeover and posed.bundle.dual(problem, takeover.state).witness
-        kept = state.path._replace(fixed=state.path.fixed if posed.by_distance else [])
-        if not posed.is_limited:
-            return Dual(witness=Certificate(kept, 0 * now.x, planes, by_planes))
-        prices = [
-            w * block.mixture[0] if slot.kink < 0 else None
-            for slot, w, block in zip(model.slots, state.path.view.weights, now.blocks, strict=True)
-        ]
-        rows, functions = next(model.of_source(ROWS, prices), None), list(model.of_source(RESULTS, prices))
-        bounds = state.path.bound_prices
-        multipliers = model.limits.multipliers(bounds, rows, now.prices, functions)
-        unknown = lambda part: xp.where(by_planes, np.nan, part)
-        multipliers = multipliers._replace(
-            bounds=unknown(bounds), constraints=tuple(map(unknown, multipliers.constraints))
-        )
-        violation = path.violation(problem, model, state.path)
-        violation = violation if takeover is None else xp.where(by_planes, takeover.violation, violation)
-        return Dual(None, Certificate(kept, bounds, planes, by_planes), multipliers, violation)
+    def dual(self, problem: Problem, state: State) -> Dual:
+        posed, best, xp = problem.objective, state.best, namespace(problem.x0)
+        form, weights, multipliers, violation = posed.form, None, None, best.violation
+        if posed.has_weights:
+            (at,) = (at for at, block in enumerate(form.blocks) if block.parent == OBJECTIVE)
+            weights = best.slopes[at].ravel()
+        if posed.order is not None:
+            inequalities = [best.slopes[at][0] for at in form.constraints]
+            multipliers = posed.order.multipliers(best.bounds[: form.count], inequalities, best.equalities)
+            is_stale = (state.relief[0] > 0) | (best.value == np.inf)
+            x = select(best.value < np.inf, best.x, state.now.x)
+            violation = when(is_stale, lambda _: assess(form, x, state.lengths).violation, violation)
+        return Dual(weights, state, multipliers, violation)

@@ -1,319 +1,162 @@
-"""Following the central path to a proven answer."""
+"""Mehrotra's predictor-corrector step (Nocedal and Wright, Algorithm 16.4), on orthants and second-order cones."""
 
-import math
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from ..core.control import first_of, select, when
-from ..core.counting import tally
-from ..core.problem import Problem, Report, opening_report, report
-from ..evidence.claims import ZERO_MARGIN, has_escaped, has_faded
-from ..evidence.surround import ROOM
-from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or, tiny
-from ..reading.shape import QUADRATIC
-from .cones import Block, Norm
-from .distance import distance_by_curvature, keeps_curvature, slides_on
-from .functions import has_fixed_expansion, needs_rows
-from .iterate import RESULTS, ROWS, Iterate, Model, View
-from .line_search import advance
-from .proof import Found, contradicts, curvature_of, examine, lower_bound, measure, recedes, snapped
-from .starting import start
-from .stepping import Direction, complementarity, degree, direction, longest_step, moved
-from .system import MatrixFree, System, needed_equalities
+from ..atoms.cones import Orthant
+from ..core.control import loop, select
+from ..kernels.numerics import epsilon, finite_or, namespace, tiny
+from ..lowering.form import OBJECTIVE, Form, Point, evaluate
+from ..reading.poles import has_crossed
+from .start import Iterate
+from .system import Direction, System
 
-MOST_DENSE = 2500
-_MOST_ENTRIES = 2**28  # of the kinks' Jacobians
-# A predictor that gets less than this share of its way is blocked.
-_BLOCKED = 0.3
-_PATIENCE = 12
-_RECORD = 0.9
-# Steps to wait at the end of the path for a better proof, before making do.
-_LAST_TRIES = 3
+_TO_BOUNDARY = 0.99
+# A step must gain this share of what the Newton model foretells, as in Armijo's rule.
+_SUFFICIENT = 0.1
+# Curved constraints may be off their tangents by this many times the gap, as their multipliers price it.
+_TRUST = 2
+_MOST_TRIALS = 40
 
 
-class State(NamedTuple):
-    now: Iterate
-    view: View
-    fixed: list  # the expansions that do not change
-    selections: list
-    needed: Array  # equalities
-    is_convex: Array  # whether the multipliers prove a bound
-    length: Array
-    first_gap: Array
-    first_slacks: list[Array]  # of the convex constraints
-    bending: Array
-    damping: Array
-    last_step: Array
-    last_candidate: Array
-    last_gap: Array
-    records: Array
-    idle: Array
-    waited: Array
-    best: Found
-    proof: Iterate  # the iterate behind `best`
-    bound_prices: Array
+class Move(NamedTuple):
+    direction: Direction
+    ds: list
+    dz: list
 
 
-def is_dense(model: Model, size: int) -> bool:
-    rows = sum(math.prod(kink.shape) for kink in model.objective.structure.kinks if needs_rows(kink))
-    return (
-        (size <= MOST_DENSE and rows * size <= _MOST_ENTRIES)
-        or not model.limits.are_bounds
-        or not hasattr(model.objective, "fn")
+class Step(NamedTuple):
+    iterate: Iterate
+    point: Point
+    predictor: Move
+    length: Array  # the shorter of the primal and the dual one
+    doubt: Array  # an estimate of the gap that is left
+    surprise: Array  # by how much the functions left their quadratic model
+    trials: Array
+
+
+def cones(form: Form, *lists: list) -> Iterator[tuple]:
+    """The cone of each block that has one, and the block's items of `lists`."""
+    return ((block.atom.cone, *items) for block, *items in zip(form.blocks, *lists, strict=True) if block.atom.cone)
+
+
+def for_cones(form: Form, fn: Callable[..., Any], *lists: Any) -> list:
+    """`fn(atom, *items)` for each block with a cone, and `None` for the others."""
+    return [fn(block.atom, *items) if block.atom.cone else None for block, *items in zip(form.blocks, *lists, strict=True)]
+
+
+def gap_of(form: Form, s: list, z: list, zero: Array) -> Array:
+    return sum((a.ravel() @ b.ravel() for _, a, b in cones(form, s, z)), zero)
+
+
+def degree_of(form: Form, s: list) -> int:
+    return max(1, sum(cone.degree(slack) for cone, slack in cones(form, s)))
+
+
+def equality_residual(form: Form, x: Array) -> Any:
+    return form.equalities and form.equalities.matrix @ x - form.equalities.targets
+
+
+def is_quadratic_program(form: Form) -> bool:
+    """Whether the optimality conditions are linear but for complementarity, so that no step needs a search."""
+    return all(block.atom.cone or (block.atom.is_quadratic and block.parent == OBJECTIVE) for block in form.blocks)
+
+
+def _moved(values: list, changes: list, length: Array) -> list:
+    return [None if value is None else value + length * change for value, change in zip(values, changes, strict=True)]
+
+
+def _lengths(form: Form, now: Iterate, move: Move, share: Any) -> tuple[Array, Array]:
+    """The longest primal and dual steps, up to 1, that go `share` of the way to the cones' boundaries."""
+    xp = namespace(now.x)
+    longest = lambda v, dv: share / functools.reduce(
+        xp.maximum, (cone.shrinkage(a, b) for cone, a, b in cones(form, v, dv)), share + 0 * now.x[0]
     )
+    primal, dual = longest(now.s, move.ds), longest(now.z, move.dz)
+    is_linear = all(block.atom.cone is Orthant for block in form.blocks)
+    return (primal, dual) if is_linear else (xp.minimum(primal, dual),) * 2
 
 
-def _patience(model: Model) -> int:
-    """Steps without a record. Over long curved stretches, and after steps outside a constraint, records are rare."""
-    is_curved = not model.is_exact and (model.limits.functions or not model.objective.structure.kinks)
-    return 4 * _PATIENCE if is_curved else _PATIENCE
+def step(form: Form, now: Iterate, point: Point, factor: Callable, of_objective: Array, least_mu: Array) -> Step:
+    """`factor` makes the solver of a `System`."""
+    xp, zero, degree = namespace(now.x), 0 * of_objective, degree_of(form, now.s)
+    scalings = for_cones(form, lambda atom, s, z: atom.cone.scaling(s, z), now.s, now.z)
+    residuals = for_cones(form, lambda atom, u, t, s: atom.slack(u, t) - s, point.arguments, now.t, now.s)
+    system, off_equalities = System(form, point, now.z, scalings, of_objective), equality_residual(form, now.x)
+    solver, closing = factor(system), for_cones(form, lambda atom, w, r: -atom.cone.weigh(w, r), scalings, residuals)
+
+    def toward(targets: list) -> Move:
+        found = system.solve(solver, _moved(closing, targets, 1), now.y, off_equalities)
+        ds = for_cones(form, lambda atom, du, dt, r: atom.slack(du, dt) + r, found.du, found.dt, residuals)
+        dz = for_cones(form, lambda atom, aim, w, ds, z: aim - atom.cone.weigh(w, ds) - z, targets, scalings, ds, now.z)
+        return Move(found, ds, dz)
+
+    gap, predictor = gap_of(form, now.s, now.z, zero), toward([0] * len(form.blocks))
+    primal, dual = _lengths(form, now, predictor, 1)
+    left = gap_of(form, _moved(now.s, predictor.ds, primal), _moved(now.z, predictor.dz, dual), zero)
+    mu = xp.maximum(xp.clip(finite_or(left / gap), 0, 1) ** 3 * gap / degree, xp.minimum(least_mu, gap / degree))
+    # The second-order term is that of a whole step, and misleads if the predictor falls far short of one.
+    reached = xp.minimum(primal, dual)
+    trusted = xp.minimum(10 * reached, 1) ** 2
+    aim = lambda atom, w, s, ds, dz: atom.cone.centring(w, s, trusted * ds, dz, mu)
+    move = toward(for_cones(form, aim, scalings, now.s, predictor.ds, predictor.dz))
+    primal, dual = _lengths(form, now, move, _TO_BOUNDARY)
+
+    owed = gap + sum((abs(z * r).sum() for _, z, r in cones(form, now.z, residuals)), zero)
+    if is_quadratic_program(form):
+        new, surprise, trials = _advanced(form, now, move, primal, dual), zero, np.int32(1)
+        point = evaluate(form, new.x, new.t)
+    else:
+        new, point, primal, surprise, trials = _search(form, now, point, system, move, primal, owed)
+    length = xp.minimum(primal, dual)
+    owed = owed - gap + predictor.direction.decrement + (0 if now.y is None else abs(now.y) @ abs(off_equalities))
+    doubt = gap_of(form, new.s, new.z, zero) + (1 - length) * owed + surprise
+    return Step(new, point, predictor, length, doubt, surprise, trials)
 
 
-def system_at(model: Model, state: State, now: Iterate, view: View, damping: Any) -> System:
-    return (System if is_dense(model, now.x.size) else MatrixFree)(
-        model, now, view, state.fixed, state.selections, state.needed, damping
-    )
+def _advanced(form: Form, now: Iterate, move: Move, primal: Array, dual: Array) -> Iterate:
+    inside = lambda atom, v: atom.cone.at_least(v, tiny(v))
+    s, z = (for_cones(form, inside, _moved(*pair)) for pair in ((now.s, move.ds, primal), (now.z, move.dz, dual)))
+    y = None if now.y is None else now.y + dual * move.direction.dy
+    return Iterate(form.clip(now.x + primal * move.direction.dx), _moved(now.t, move.direction.dt, primal), s, z, y)
 
 
-def begin(problem: Problem, model: Model) -> tuple[State, Report]:
-    xp, (now, view, length, rounds) = namespace(problem.x0), start(problem, model)
-    fixed: list = []
-    selections: list = []
-    is_convex = xp.asarray(True)
-    for at, function in enumerate(model.functions):
-        where = model.where(at, now)
-        is_fixed = has_fixed_expansion(function, at == 0) and is_dense(model, now.x.size)
-        expand = lambda at=at, function=function, where=where: function.expand(
-            where, [0 * slope for slope in where.slopes], with_results=at > 0
-        )
-        fixed.append(expand().thinned() if is_fixed else None)
-        proves, found = function.read(where) if function.structure.kinks else (True, [])
-        selections, is_convex = [*selections, found], is_convex & proves
-    value, zero, count = view.locals[0].true[0], 0 * length[0], xp.zeros((), np.int32)
-    gap = complementarity(now, view.weights)
-    records = xp.full(3, np.inf, length.dtype)
-    slacks = [block.slack[0] for block in model.of_source(RESULTS, now.blocks)]
-    known = fixed, selections, needed_equalities(model, now.x, problem.rtol), is_convex, length, gap, slacks
-    # With equalities alone there is no barrier, and an objective that is linear at the start has no Newton step.
-    is_bare = not model.slots and not model.is_exact
-    damping = epsilon(gap) ** 0.5 * finite_or(norm(view.locals[0].gradient) / norm(length)) if is_bare else zero
-    progress = zero, damping, zero + np.inf, now.x, zero, records, count, count
-    state = State(now, view, *known, *progress, Found.nothing(now.x, value), now, 0 * now.x)
-    queries = tally(rounds + now.x.size * sum(found is not None for found in fixed))
-    linear = [u for slot, u in zip(model.slots, view.pieces, strict=True) if slot.function < 0]
-    is_real = xp.isfinite(xp.concatenate([view.misfit, *linear, *(local.true for local in view.locals)])).all()
-    # Traced bounds cannot be refused at once.
-    crossed = (
-        False
-        if model.limits.lower is None or model.limits.upper is None
-        else (model.limits.lower > model.limits.upper).any()
-    )
-    opening = opening_report(xp.where(is_real, now.x, model.limits.clip(problem.x0)), value, is_real | crossed, queries)
-    return state, opening._replace(evidence=opening.evidence._replace(infeasible=xp.asarray(crossed)))
+def _search(form: Form, now: Iterate, point: Point, system: System, move: Move, length: Array, gap: Array) -> tuple:
+    """Shorten the step until the smooth atoms stay near their tangents, and on their side of any pole."""
+    xp, found, zero = namespace(now.x), move.direction, 0 * gap
 
+    def attempt(length: Array) -> tuple:
+        new = _advanced(form, now, move, length, length)
+        there = evaluate(form, new.x, new.t)
+        bend, unforeseen, noise, strayed, is_valid = zero, zero, zero, zero, xp.isfinite(there.value)
+        for at, (block, before, after) in enumerate(zip(form.blocks, point.expansions, there.expansions, strict=True)):
+            du = there.arguments[at] - point.arguments[at]
+            if before is not None and after is not None:
+                weight, rise = system.weights[at], after.value - before.value - (before.slope * du).sum(axis=0)
+                bend += weight @ rise
+                unforeseen += abs(weight @ (rise - ((after.slope - before.slope) * du).sum(axis=0) / 2))
+                sizes = abs(before.value) + abs(before.slope * point.arguments[at]).sum(axis=0)
+                noise += 16 * epsilon(gap) * (abs(weight) @ sizes)
+                is_valid &= before.sides is None or ~has_crossed(before.sides, after.sides)
+            elif block.has_curves:
+                # A slack is kept as large as the error of its row, which holds μ above the errors.
+                error = abs(block.atom.slack(du - length * found.du[at], 0 * found.du[at][0]))
+                error = error if block.atom.cone is Orthant else error.sum(axis=0, keepdims=True)
+                strayed += (xp.maximum(new.z[at], now.z[at])[: len(error)] * error).sum()
+                new.s[at] = block.atom.cone.at_least(new.s[at], error)
+        falls = bend <= (1 - _SUFFICIENT) * length * found.decrement + noise
+        is_valid &= falls & (strayed <= _TRUST * gap + noise) & xp.isfinite(unforeseen)
+        return new, there, length, xp.maximum(unforeseen - noise, 0), is_valid
 
-class _Outlook(NamedTuple):
-    """What the predictor foretells."""
+    def shorter(last: tuple) -> tuple:
+        # The factor grows, so that a step which is too long by 1e100 is still put right.
+        factor = xp.where(last[1] == 0, 1, 2 ** -xp.maximum(1, last[1] - 3).astype(gap.dtype))
+        return attempt(last[0][2] * factor), last[1] + 1
 
-    predictor: Direction
-    reach: Array
-    gap: Array  # the sum of the products of slacks and multipliers
-    mean: Array  # of those products
-    candidate: Array
-    stride: Array
-    distance: Array  # from the candidate to the minimizer; inf while the predictor cannot be trusted to say
-
-    @property
-    def accuracy(self) -> Array:
-        """Of conjugate gradients, in the barrier's own norm."""
-        return self.mean**0.5 / 100
-
-
-def _predict(problem: Problem, system: System, state: State) -> _Outlook:
-    xp, now = system.xp, state.now
-    gap = complementarity(now, system.weights)
-    mean = gap / degree(system.model, now, system.weights)
-    predictor = direction(system, 0.0, None, mean**0.5 / 100)
-    reach, (candidate, sure) = longest_step(system, predictor), snapped(problem, system, predictor, state.selections)
-    stride = norm(~sure * (abs(predictor.move.x) + abs(candidate - now.x - predictor.move.x)))
-    # The predictor's end converges faster than the iterates do, so its own change may be the better measure.
-    stride = xp.where(gap < state.last_gap / 4, xp.minimum(stride, norm(candidate - state.last_candidate)), stride)
-    # Steps that shrink slowly, as on a flat bottom, add up to more than the next one.
-    distance = ROOM * stride / (1 - xp.minimum(stride / positive_or(state.last_step), _RECORD))
-    # Near a vertex that is not the answer the step is short too, but it sends a multiplier far below zero.
-    is_trusted = (reach >= 0.5) & (state.damping == 0)
-    # A value of zero gives no scale. The first gap does, but a far start inflates it.
-    vanished = xp.maximum(problem.rtol**2, ZERO_MARGIN * epsilon(gap) ** 2) * state.first_gap
-    is_trusted &= gap <= xp.maximum(problem.rtol * abs(state.view.locals[0].true[0]), vanished)
-    return _Outlook(predictor, reach, gap, mean, candidate, stride, xp.where(is_trusted, distance, np.inf))
-
-
-def _track(system: System, state: State, gap: Array, tolerance: Array) -> State:
-    """Count the steps since the gap, the constraints' residuals or the value last set a record."""
-    xp, value, errors = system.xp, state.view.locals[0].true[0], norm(system.view.misfit)
-    for slot, u, block, weights in zip(system.slots, state.view.pieces, state.now.blocks, system.weights, strict=True):
-        if slot.source in (RESULTS, ROWS):
-            errors += norm((u + block.slack[0]) * weights)
-    lower = value < state.records[2] - tolerance - ZERO_MARGIN * epsilon(gap) * abs(value)
-    fell = xp.stack([gap < _RECORD * state.records[0], errors < _RECORD * state.records[1], lower])
-    idle = xp.where(fell.any() & (state.idle < _patience(system.model)), 0, state.idle + 1).astype(np.int32)
-    return state._replace(records=xp.where(fell, xp.stack([gap, errors, value]), state.records), idle=idle)
-
-
-def _is_located(problem: Problem, distance: Array, x: Array) -> Array:
-    return distance <= problem.tolerance(norm(x), tiny(x) ** 0.5)
-
-
-def _is_within(problem: Problem, found: Found) -> Array:
-    return found.proven_gap <= problem.tolerance(abs(found.point.value), found.zero)
-
-
-def _look(
-    problem: Problem, system: System, state: State, outlook: _Outlook, by_distance: bool
-) -> tuple[State, Array, Array]:
-    """Keep the candidate if it is the best so far. Also whether the Hessian is definite, and whether indefinite."""
-    xp, best, x = system.xp, state.best, state.now.x
-    unseen = system.unseen_distance(problem.normal(x.shape)) if by_distance else np.inf
-    is_definite, bends_down = curvature_of(system, state.length, by_distance)
-    if by_distance and system.model.limits.functions:
-        is_kept = keeps_curvature(system, outlook.predictor)
-        unseen, is_definite = xp.where(is_kept, unseen, np.inf), is_definite & is_kept
-    spare = xp.maximum(problem.tolerance(abs(state.view.locals[0].true[0]), best.zero) / 8, outlook.mean)
-    bound, is_convex = (
-        lower_bound(problem, system, state.length, spare, outlook.accuracy),
-        state.is_convex & ~bends_down,
-    )
-    found = examine(problem, system, outlook.candidate, bound, state.length, is_convex)
-    distance = outlook.distance + unseen + norm(outlook.candidate - found.point.x)
-    if by_distance and system.hessian is not None:
-        otherwise = lambda _: ROOM / 2 * distance_by_curvature(system, outlook.gap) + norm(x - found.point.x)
-        distance = when(is_definite & ~xp.isfinite(unseen), otherwise, distance)
-    if by_distance and any(function.structure.degree > QUADRATIC for function in system.model.functions):
-        step, tolerance = outlook.predictor.move.x, problem.tolerance(norm(x))
-        probed = lambda _: xp.where(slides_on(system, step, tolerance), np.inf, distance)
-        distance = when(_is_located(problem, distance, found.point.x), probed, distance)
-    found = found._replace(distance=xp.where(found.point.is_feasible & is_convex, distance, np.inf))
-    is_no_worse = (found.point.is_feasible | ~best.point.is_feasible) & ~(found.gap > 2 * best.gap)
-    holds_as_well = found.point.is_tight | (found.point.violation <= best.point.violation)
-    is_better = (
-        _is_located(problem, found.distance, found.point.x)
-        | (_is_within(problem, found) & (holds_as_well | ~_is_within(problem, best)))
-        | (is_no_worse & ~_is_within(problem, best))
-    )
-    kept = state._replace(best=found, proof=state.now, bound_prices=system.bound_prices)
-    return select(is_better & xp.isfinite(found.point.value), kept, state), is_definite, bends_down
-
-
-def _least_gap(system: System) -> Array:
-    """Below it the slacks of constraints and norms are rounding, and the Newton matrix is too stiff to factor."""
-    terms = system.limit_terms()
-    for slot, weights, block in zip(system.slots, system.weights, system.now.blocks, strict=True):
-        if slot.cone is Norm:
-            terms = terms + ZERO_MARGIN * weights @ block.level
-    return epsilon(terms) * terms
-
-
-def _correct(
-    system: System, state: State, outlook: _Outlook, holds: Array, budget: Array
-) -> tuple[State, Array, Array]:
-    """The next iterate, its trials and its products with the Hessian. It only recentres while the gap `holds`."""
-    xp, now, (predictor, reach, gap, mean, *_) = system.xp, state.now, outlook
-    kept = xp.clip(complementarity(moved(now, predictor.move, reach), system.weights) / positive_or(gap), 0, 1) ** 3
-    # The gap falls no faster than the functions' bending dies down.
-    floor = xp.maximum(state.bending / 10, _least_gap(system))
-    target = mean * xp.where(holds, 1, xp.clip(floor / positive_or(gap), kept, 1))
-    if system.model.limits.functions:
-        # A predictor that hardly moves shows a gap far below the true one, from which curved constraints never recover.
-        target = xp.where(reach < _BLOCKED / 3, mean * xp.minimum(_BLOCKED / 3 / reach, 10), target)
-    # After a short predictor its second-order term would be far too large.
-    is_short = reach < (_BLOCKED / 3 if system.model.is_exact else _BLOCKED)
-    trust = xp.where(holds, 0, xp.where(is_short, reach, 1)).astype(gap.dtype)
-    guess = [Block(*(trust * part for part in block)) for block in predictor.move.blocks]
-    # Where the predictor is blocked, the step mostly recentres, and asks no more of the residuals than of the gap.
-    share = xp.where(holds | (reach > _BLOCKED), 1, xp.maximum(1 - kept, reach))
-    corrector = direction(system, target, guess, outlook.accuracy, share)
-    found = advance(system, corrector, gap, reach, budget - 1, state.first_slacks)
-    # A step that had to be cut short met curvature that the Hessian does not show. The next ones allow for it.
-    # If it stopped short of the bend, a share of its gain stands in for the error.
-    taken = found.length * corrector.move.x
-    secant = finite_or(xp.maximum(found.error, -system.residual @ taken / 10) / positive_or(norm(taken)) ** 2)
-    ahead = predictor.move.x
-    bend = 0 * gap if system.hessian is None else ahead @ system.hessian @ ahead
-    still_matters = state.damping * (ahead @ ahead) > xp.maximum(gap, bend) / 100
-    damping = first_of(
-        ((found.trials > 3) & (secant > 0), secant), (still_matters, state.damping / 10), otherwise=0 * gap
-    )
-    idle = xp.where(found.accepted | (budget <= found.trials + 1), state.idle, _patience(system.model))
-    state = state._replace(
-        now=found.now, view=found.view, bending=xp.maximum(found.error, 0), damping=damping, idle=idle
-    )
-    return state, found.trials, xp.asarray(corrector.products, np.int32)
-
-
-def step(problem: Problem, model: Model, state: State, budget: Array, by_distance: bool) -> tuple[State, Report]:
-    """With `by_distance` the tolerance is on x, unless the minimizer need not be unique."""
-    xp, value, eps = namespace(problem.x0), state.view.locals[0].true[0], epsilon(problem.x0)
-    system, no = system_at(model, state, state.now, state.view, state.damping), xp.asarray(False)
-    outlook, tolerance = _predict(problem, system, state), problem.tolerance(abs(value), state.best.zero)
-    gap, state = outlook.gap, _track(system, state, outlook.gap, tolerance)
-    is_lost = (state.idle >= _patience(model)) | ~xp.isfinite(outlook.reach * norm(outlook.predictor.move.x))
-    is_last = is_lost | (budget < 3)
-    is_near = (gap <= xp.maximum(tolerance / 2, eps * state.first_gap)) | is_last
-    is_near |= _is_located(problem, outlook.distance, outlook.candidate) & by_distance
-    look = lambda _: _look(problem, system, state, outlook, by_distance)
-    state, is_definite, bends_down = when(is_near, look, (state, no, no))
-
-    # The path is followed past the tolerance, until it shows clearly which kinks and bounds hold.
-    best = state.best
-    aim = xp.maximum(tolerance * xp.minimum(xp.sqrt(problem.rtol) + eps**0.25, 0.1), best.point.noise)
-    is_sharp, is_proven = (gap <= aim) | (best.point.is_stationary & (best.point.value == 0)), _is_within(problem, best)
-    waited = state.waited + is_sharp.astype(np.int32)
-    makes_do = (waited > _LAST_TRIES) | is_last
-    has_distance = _is_located(problem, best.distance, best.point.x) & (best.point.is_tight | makes_do)
-    has_gap = is_proven & (makes_do & ~is_definite if by_distance else makes_do | (is_sharp & best.point.is_tight))
-    infeasible = no if model.limits.are_bounds else contradicts(system, state.length) & state.is_convex
-    unbounded = recedes(problem, system, outlook.predictor, state.length) | has_escaped(problem, state.now.x, value)
-    unbounded = (unbounded | has_faded(value, abs(system.objective_slope), state.now.x, best.point.noise)) & (
-        problem.radius is None
-    )
-    stuck = is_lost | bends_down | (is_sharp & ~state.is_convex) | ((waited > _PATIENCE) & (not by_distance))
-
-    proof, prices = select(best.point.is_feasible, (state.proof, state.bound_prices), (state.now, system.bound_prices))
-    state = state._replace(waited=waited, proof=proof, bound_prices=prices)
-    state = state._replace(last_step=outlook.stride, last_candidate=outlook.candidate, last_gap=gap)
-    holds = is_sharp & ~is_proven & (waited % (_LAST_TRIES + 1) != 0) & (not by_distance)
-    goes_on, count = ~(has_gap | has_distance | stuck | infeasible | unbounded), xp.zeros((), np.int32)
-    state, trials, products = when(
-        goes_on, lambda _: _correct(system, state, outlook, holds, budget), (state, count, count)
-    )
-
-    is_kept, structure = best.point.is_feasible & ~unbounded, model.objective.structure
-    x, shown = select(is_kept, best.point[:2], (state.now.x, state.view.locals[0].true[0]))
-    return state, report(
-        x,
-        shown,
-        gap=xp.where(is_kept, best.gap, np.inf),
-        radius=best.radius if problem.radius is None else problem.radius,
-        # The path has usually gone well past the tolerance, but so near rounding its estimate is not to be relied on.
-        distance=xp.where(has_distance, xp.maximum(best.distance, 0.99 * problem.tolerance(norm(x))), np.inf),
-        error=first_of((unbounded, np.inf), (has_distance, best.distance), (has_gap, best.gap), otherwise=np.inf),
-        scale=xp.where(has_distance, norm(x), abs(shown)),
-        zero=xp.where(has_distance, tiny(gap) ** 0.5, best.zero),
-        # Only a quadratic's Hessian is free of the cancellation that can give a convex function's any sign.
-        not_convex=bends_down & (not structure.kinks and structure.degree <= QUADRATIC and not model.limits.functions),
-        infeasible=infeasible,
-        unbounded=unbounded,
-        stuck=stuck,
-        at_rounding=is_proven | (gap <= ZERO_MARGIN * (best.point.noise + eps * abs(value))),
-        queries=tally(system.products + outlook.predictor.products + products + trials + is_near.astype(np.int32)),
-        rounds=1 + trials,
-    )
-
-
-def violation(problem: Problem, model: Model, state: State) -> Array:
-    point = state.best.point
-    return when(
-        ~point.is_feasible, lambda _: measure(problem, model, state.now.x, state.length).violation, point.violation
-    )
+    first = now, point, length, zero, xp.asarray(False)
+    tried, trials = loop(lambda last: ~last[0][4] & (last[1] < _MOST_TRIALS), shorter, (first, xp.zeros((), np.int32)))
+    return *select(tried[4], tried[:4], (now, point, zero, zero)), trials

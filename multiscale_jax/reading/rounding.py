@@ -60,6 +60,7 @@ class Rounding(Interpreter):
         if node.name in CUSTOM_RULES:
             return self.run(node.bodies[0], args)
         source = self.program.negated(node.inputs[0]) if node.name == "dot_general" else None
+        source = source if source in self.values else None
         args = args if source is None else [self.values[source], args[1]]
         outs = node.bind(*(arg.value for arg in args))
         outs = outs if source is None else [-outs[0]]

@@ -127,12 +127,13 @@ class Subgradients(Interpreter):
         if not all(is_float(program.avals[name]) and program.size(name) for name in (*node.inputs, *node.outputs)):
             return node.bind(*args)
         inner = program.makers.get(squared(program, node))  # type: ignore[arg-type]
-        if inner is not None and inner.name in ("abs", "sqrt") and is_float(program.avals[inner.inputs[0]]):
+        is_outer = inner is not None and inner.name in ("abs", "sqrt") and inner.inputs[0] in self.values
+        if inner is not None and is_outer and is_float(program.avals[inner.inputs[0]]):
             # The square has no kink, and its curvature at zero would be lost with the slope.
             source = self.values[inner.inputs[0]]
             if inner.name == "abs" or _is_sum_of_powers(program, inner.inputs[0]):
                 return [lax.square(source) if inner.name == "abs" else source]
-        if kind == "dot_general" and (source := program.negated(node.inputs[0])) is not None:
+        if kind == "dot_general" and (source := program.negated(node.inputs[0])) in self.values:
             return [-node.bind(self.values[source], args[1])[0]]
         if kind in ("max", "min"):
             return [(maximum if kind == "max" else minimum)(*jnp.broadcast_arrays(*args))]

@@ -17,7 +17,7 @@ from .rounding import Rounded, Rounding, half_unit
 from .subgradients import Subgradients
 
 # Numbers that the intermediate values of one batch may hold.
-_BATCH_BUDGET = 2**24
+BATCH_BUDGET = 2**24
 
 
 @record
@@ -52,7 +52,7 @@ class Traced:
     @property
     def batch_limit(self) -> int:
         """How many evaluations fit in memory at once."""
-        return max(1, _BATCH_BUDGET // self.width)
+        return max(1, BATCH_BUDGET // self.width)
 
     @property
     def is_opaque(self) -> bool:

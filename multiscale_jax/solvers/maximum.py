@@ -17,14 +17,14 @@ from ..core.variables import flatten_start
 from ..cutting.losses import Losses
 from ..cutting.working_set import WorkingSet
 from ..evidence.planes import Witness
-from ..interior.limits import read_limits
 from ..interior.method import SmoothedNewton
 from ..kernels.blocks import num_rows, take_rows
 from ..kernels.numerics import PyTree, Scalar, full_precision
+from ..lowering.constraints import read_constraints
 from ..reading.tracing import trace
 from .driver import on_device
-from .interior import check_takes_limits
-from .tail import check_tail, solve_piecewise
+from .structured import check_takes_constraints
+from .tail import check_tail, solve_tail
 from .worst import solve_worst
 
 
@@ -60,10 +60,10 @@ def solve_max(
         trace(loss, start, layout, (row,), args, "loss"), split_rows(data, mesh), num_rows(data), np.uint32(cost), mesh
     )
     check_tail(tail)
-    limits = read_limits(bounds, constraints, start, layout)
-    if limits is not None or tail is not None or isinstance(method, SmoothedNewton):
-        check_takes_limits(method or WorkingSet(), WorkingSet)
-        return solve_piecewise(losses, (loss, data, *args), start, layout, limits, tail, options, history, progress)
+    given = read_constraints(bounds, constraints, start, layout)
+    if given is not None or tail is not None or isinstance(method, SmoothedNewton):
+        check_takes_constraints(method or WorkingSet(), WorkingSet)
+        return solve_tail(losses, (loss, data, *args), start, layout, given, tail, options, history, progress)
     solution, problem, known = solve_worst(losses, start, layout, method, options, history, progress)
     return with_envelope(on_device(solution), problem, known, _lagrangian)
 

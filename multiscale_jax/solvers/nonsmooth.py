@@ -1,32 +1,27 @@
 """`minimize_nonsmooth`."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 from jax import Array
 from jax.sharding import Mesh
 
-from ..core.derivatives import with_envelope
 from ..core.inputs import as_args, check_count
-from ..core.problem import Method, Problem, check_method, pose
+from ..core.problem import Method, check_method
 from ..core.sharding import find_mesh
 from ..core.solution import Solution
 from ..core.variables import flatten_start, split_arrays
 from ..cutting.oracle import BatchedOracle, HostRound, TracedRound
 from ..cutting.parallel_bundle import ParallelBundle
-from ..evidence.planes import Witness
-from ..interior.limits import piecewise, read_limits
 from ..interior.method import SmoothedNewton
-from ..interior.path import MOST_DENSE
 from ..kernels.numerics import PyTree, Scalar, full_precision
+from ..linalg.newton import MOST_DENSE
+from ..lowering.constraints import read_constraints
+from ..lowering.expression import Unreadable
+from ..lowering.reader import Reader
 from ..reading.tracing import trace
-from .driver import on_device, solve
-from .interior import bundle_in_reserve, check_takes_limits, pose_interior, solve_interior
-
-
-def _lagrangian(problem: Problem, known: tuple[Witness, Array]) -> Array:
-    """At a kink no single subgradient gives the derivative. The mixture that proves the gap does."""
-    return known[0].height(lambda point, _: problem.objective.fn(point), problem.follow(known[1]))
+from .structured import bundle_for, check_takes_constraints, pose_form, solve_black_box, solve_form
 
 
 @full_precision
@@ -80,25 +75,17 @@ def minimize_nonsmooth(
         traced = trace(fn, start, layout, (), args, "fn")
         objective = TracedRound(traced, chunk_size or traced.batch_limit, find_mesh(mesh))
     options: dict[str, Any] = {"radius": radius, "rtol": rtol, "atol": atol, "max_rounds": max_rounds, "key": key}
-    limits = read_limits(bounds, constraints, start, layout)
-    readable = (
-        piecewise(objective.fn)
-        if isinstance(objective, TracedRound) and not isinstance(method, ParallelBundle)
-        else None
-    )
-    if method is None:
+    given, problem = read_constraints(bounds, constraints, start, layout), None
+    if given is not None:
+        check_takes_constraints(method or ParallelBundle(), ParallelBundle)
+    if isinstance(objective, TracedRound) and not objective.is_opaque and isinstance(method, SmoothedNewton | None):
         # A mesh asks for rounds to split, and a ball needs a matrix.
-        suits = readable and readable.structure.kinks and mesh is None and (radius is None or start.size <= MOST_DENSE)
-        method = SmoothedNewton() if suits or limits is not None else ParallelBundle()
-    if limits is not None or isinstance(method, SmoothedNewton):
-        check_takes_limits(method, ParallelBundle)
-        bundle = method if isinstance(method, ParallelBundle) else bundle_in_reserve(start.size)
-        return solve_interior(
-            pose_interior(readable, start, layout, limits, options, black_box=objective, bundle=bundle),
-            history,
-            progress,
-        )[0]
-    problem = pose(objective, start, layout, method, **options)
-    solution, x, witness = solve(method, problem, history, progress)
-    differentiable = witness is not None and isinstance(objective, TracedRound)
-    return with_envelope(on_device(solution), problem, (witness, x) if differentiable else None, _lagrangian)
+        suits = mesh is None and (radius is None or start.size <= MOST_DENSE)
+        reader = Reader(objective.fn)
+        if method is not None or given is not None or (suits and reader.has_kinks):
+            with contextlib.suppress(Unreadable):
+                problem = pose_form(reader.result(), start, layout, given, options)
+    if problem is not None:
+        return solve_form(problem, history, progress)[0]
+    chosen = bundle_for(start.size) if method is None or isinstance(method, SmoothedNewton) else method
+    return solve_black_box(objective, start, layout, given, chosen, options, history, progress)[0]

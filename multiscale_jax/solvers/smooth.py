@@ -1,23 +1,38 @@
 """`minimize`."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 from jax import Array
 
+from ..core.control import is_traced
 from ..core.inputs import as_args
-from ..core.problem import Method, check_method, pose
+from ..core.problem import Method, Problem, check_method, pose
 from ..core.solution import Solution
 from ..core.variables import flatten_start
 from ..cutting.oracle import TracedRound
-from ..interior.limits import piecewise, read_limits
 from ..kernels.numerics import PyTree, Scalar, full_precision
+from ..lowering.constraints import read_constraints
+from ..lowering.expression import Unreadable
+from ..lowering.reader import Reader
 from ..newton.implicit import with_implicit_derivatives
 from ..newton.method import NewtonCG
-from ..reading.kinks import may_hide_kinks
-from ..reading.tracing import trace
+from ..reading.tracing import Traced, trace
 from .driver import on_device, solve
-from .interior import bundle_in_reserve, check_takes_limits, pose_interior, solve_interior
+from .structured import bundle_for, check_takes_constraints, pose_form, solve_black_box, solve_form
+
+
+def _in_standard_form(objective: Traced, *rest: Any) -> Problem | None:
+    """The objective is smooth by the user's word, so whatever its program holds, it can be one remainder."""
+    reader = Reader(objective)
+    with contextlib.suppress(Unreadable):
+        problem = pose_form(reader.result(), *rest, by_distance=True)
+        if not (reader.has_kinks and is_traced(problem.objective.form.is_sound)):
+            return problem
+    with contextlib.suppress(Unreadable):
+        return pose_form(reader.as_remainder(), *rest, by_distance=True)
+    return None
 
 
 @full_precision
@@ -70,15 +85,12 @@ def minimize(
     start, layout = flatten_start(x0, args)
     objective = trace(fn, start, layout, (), args, "fn")
     options: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_rounds": max_rounds, "key": key}
-    if (limits := read_limits(bounds, constraints, start, layout)) is not None:
-        check_takes_limits(method, NewtonCG)
-        reserve: dict[str, Any] = {}
-        if any(may_hide_kinks(function.fn.program) for function in limits.functions):
-            black_box = TracedRound(objective, objective.batch_limit, None)
-            reserve = {"black_box": black_box, "bundle": bundle_in_reserve(start.size)}
-        smooth = piecewise(objective, lifts=False)
-        problem = pose_interior(smooth, start, layout, limits, options, by_distance=True, **reserve)
-        return solve_interior(problem, history, progress)[0]
+    if (given := read_constraints(bounds, constraints, start, layout)) is not None:
+        check_takes_constraints(method, NewtonCG)
+        if (problem := _in_standard_form(objective, start, layout, given, options)) is not None:
+            return solve_form(problem, history, progress)[0]
+        black_box = TracedRound(objective, objective.batch_limit, None)
+        return solve_black_box(black_box, start, layout, given, bundle_for(start.size), options, history, progress)[0]
     problem = pose(objective, start, layout, method, **options)
     solution, x, _ = solve(method, problem, history, progress)
     return with_implicit_derivatives(on_device(solution), x, problem)

@@ -1,35 +1,37 @@
-"""`minimize_max` through `SmoothedNewton`: with constraints, or for the mean of the worst share of the losses."""
+"""`minimize_max` in standard form: with constraints, or for the mean of the worst share of the losses."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..atoms.polyhedral import Hinge, Maximum
 from ..core.compiling import host_or_jit, query, quick_jit, to_host
-from ..core.control import held_fixed, is_staging, is_traced
+from ..core.control import held_fixed, is_staging, is_traced, on_host
 from ..core.counting import tally
-from ..core.derivatives import with_envelope
 from ..core.inputs import check_number
-from ..core.problem import Problem, pose
 from ..core.solution import Solution, replace
-from ..core.variables import Layout, flat_layout
+from ..core.variables import Layout, ravel
 from ..cutting.losses import Losses
 from ..cutting.oracle import TracedRound
-from ..cutting.parallel_bundle import ParallelBundle
-from ..interior.derivatives import lagrangian
-from ..interior.limits import Limits, piecewise
-from ..interior.method import Certificate, SmoothedNewton
+from ..evidence.planes import Witness
 from ..kernels.blocks import num_rows
 from ..kernels.numerics import PyTree, finite_or, namespace, positive_or
-from ..kernels.projections import into_ball
-from ..reading.tracing import trace
-from .driver import on_device, solve
-from .interior import pose_interior, with_ball
-from .worst_rows import rows_needed, solve_on_worst_rows
+from ..linalg.maps import Sparse
+from ..lowering.constraints import Constraints
+from ..lowering.expression import Expression, Unreadable, applied, summed, total
+from ..lowering.reader import Reader
+from ..reading.tracing import Traced, trace
+from .driver import on_device
+from .rows import Pass, solve_on_rows
+from .structured import bundle_for, pose_form, solve_black_box, solve_form
+
+_LEAST_ROWS = 1024
 
 
 def check_tail(tail: Any) -> None:
@@ -38,17 +40,39 @@ def check_tail(tail: Any) -> None:
         raise ValueError(f"tail must be a share of the losses, above 0 and at most 1, not {tail}.")
 
 
-def _worst(x: PyTree, bias: Array, loss: Callable[..., Array], data: PyTree, *args: Any) -> Array:
+def _each(x: PyTree, loss: Callable[..., Array], data: PyTree, *args: Any) -> Array:
+    return jax.vmap(lambda row: loss(x, row, *args))(data)
+
+
+def _tail_of(losses: Array, share: Array) -> tuple[Array, Array]:
+    """The mean of the tail, and the loss at which it starts. `share` is the weight of one loss in it."""
+    xp = namespace(losses, share)
+    weights = xp.clip(1 - share * xp.arange(losses.size, dtype=losses.dtype), 0, share)
+    descending = xp.sort(losses)[::-1]
+    return weights @ descending, descending[(weights > 0).sum() - 1]
+
+
+def _as_black_box(x: PyTree, bias: Array, share: Array | None, *given: Any) -> Array:
     """`bias` is zero. The derivative with respect to it is the weight on each loss."""
-    return jnp.max(jax.vmap(lambda row: loss(x, row, *args))(data) + bias)
+    losses = _each(x, *given) + bias
+    return jnp.max(losses) if share is None else _tail_of(losses, share)[0]
 
 
-def _tail_bound(
-    z: Array, bias: Array, share: Array, layout: Layout, loss: Callable[..., Array], data: PyTree, *args: Any
-) -> Array:
-    """Rockafellar and Uryasev: its least value over the level, the last unknown, is the mean of the tail."""
-    losses = jax.vmap(lambda row: loss(layout.unravel(z[:-1]), row, *args))(data) + bias
-    return z[-1] + share * jnp.sum(jnp.maximum(losses - z[-1], 0))
+@quick_jit
+def _weights(fn: Traced, witness: Witness, x: Array) -> Array:
+    with_bias = lambda bias: dataclasses.replace(fn, passed=[bias, *fn.passed[1:]])
+    slopes = jax.grad(lambda bias: witness.height(lambda point, _: with_bias(bias)(point), x))(fn.passed[0])
+    weights = jnp.maximum(finite_or(slopes), 0)
+    return weights / positive_or(weights.sum())
+
+
+def _above_a_level(losses: Expression, share: Array, size: int) -> Expression:
+    """Rockafellar and Uryasev: its least value over the level, one more unknown, is the mean of the tail."""
+    dtype = losses.offset.dtype
+    level = Expression({None: Sparse.selecting(np.array([size]), size + 1, np.ones(1, dtype))}, np.zeros(1, dtype))
+    maps = {source: matrix.widened(size + 1) if source is None else matrix for source, matrix in losses.maps.items()}
+    excess = total([Expression(maps, losses.offset), -level.take(np.zeros(losses.size, int))])
+    return total([level, summed(applied(Hinge(share * np.repeat([[0], [1]], losses.size, 1).astype(dtype)), excess))])
 
 
 @query
@@ -56,135 +80,108 @@ def _values(losses: Losses, x: Array) -> Array:
     return losses.values(x)
 
 
-def _tail_of(losses: Array, share: Array) -> tuple[Array, Array]:
-    """The mean of the tail, and the loss at which it starts."""
-    xp = namespace(losses, share)
-    weights = xp.clip(1 - share * xp.arange(losses.size, dtype=losses.dtype), 0, share)
-    descending = xp.sort(losses)[::-1]
-    return weights @ descending, descending[(weights > 0).sum() - 1]
+class _Tail(NamedTuple):
+    losses: Losses
+    given: tuple  # the user's loss, data and further arguments
+    start: Array
+    layout: Layout
+    constraints: Constraints | None
+    share: Any  # `None` for the maximum
+    progress: bool
+
+    def solve_whole(self, options: dict[str, Any], history: bool) -> tuple[Solution, Array]:
+        """Also its x as a flat vector."""
+        losses, given, start, layout, constraints, share, progress = self
+        each, problem = trace(_each, start, layout, (), given, "loss", is_scalar=False), None
+        with contextlib.suppress(Unreadable):
+            if not each.is_opaque:
+                read = Reader(each).result()
+                worst = applied(Maximum(read.size), read) if share is None else _above_a_level(read, share, start.size)
+                problem = pose_form(worst, start, layout, constraints, options, share is not None, has_weights=True)
+        if problem is None:
+            return self._solve_by_bundle(options, history)
+        solution, x = solve_form(problem, history, progress)
+        if share is not None:
+            at = x if is_traced((losses, share)) or is_staging() else to_host(x)
+            solution = _restated(solution, _tail_of(_values(held_fixed(losses), at), held_fixed(share))[0])
+        return _counted(solution, losses), x
+
+    def _solve_by_bundle(self, options: dict[str, Any], history: bool) -> tuple[Solution, Array]:
+        losses, given, start, layout, constraints, share, progress = self
+        fixed = jax.device_put((np.zeros(losses.count, start.dtype), share))
+        fn = trace(_as_black_box, start, layout, (), (*fixed, *given), "loss")
+        objective, bundle = TracedRound(fn, fn.batch_limit, None), bundle_for(start.size)
+        solution, x, witness = solve_black_box(objective, start, layout, constraints, bundle, options, history, progress)
+        weights = np.nan * fixed[0] if witness is None else _weights(held_fixed(fn), witness, x)
+        return replace(_counted(solution, losses), weights=weights), x
+
+    def on(self, rows: np.ndarray, share: Any) -> "_Tail":
+        data = jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], self.losses.data))
+        losses = dataclasses.replace(self.losses, data=data, count=num_rows(data))
+        return self._replace(losses=losses, given=(self.given[0], data, *self.given[2:]), share=share)
+
+    def solve(self, chosen: np.ndarray, pilot: Pass, options: dict[str, Any]) -> tuple[Solution, Any]:
+        inner, x = to_host(self.on(chosen, self.share).solve_whole(options, False))
+        weights = np.zeros_like(pilot.distances)
+        weights[chosen] = inner.weights
+        return replace(inner, weights=weights), x
+
+    def read(self, x: Any, pilot: Pass | None = None) -> Pass:
+        values = _values(self.losses, x)
+        value, level = (values.max(),) * 2 if self.share is None else _tail_of(values, self.share)
+        return Pass(x, value, 0 * value, np.nextafter(level, -np.inf) - values, self.losses.queries(1))
 
 
-@quick_jit
-def _weights(problem: Problem, known: tuple[Certificate, Array]) -> Array:
-    def with_bias(bias: Array) -> Array:
-        posed = problem.objective
-        fn = dataclasses.replace(posed.round.fn, passed=[bias, *posed.round.fn.passed[1:]])
-        model = dataclasses.replace(posed.model, objective=dataclasses.replace(posed.model.objective, fn=fn))
-        posed = dataclasses.replace(posed, model=model, round=dataclasses.replace(posed.round, fn=fn), is_limited=False)
-        return lagrangian(dataclasses.replace(problem, objective=posed), known)
-
-    weights = jnp.maximum(finite_or(jax.grad(with_bias)(problem.objective.round.fn.passed[0])), 0)
-    return weights / positive_or(weights.sum())
-
-
-def _solve_whole(
+def solve_tail(
     losses: Losses,
     given: tuple,
     start: Array,
     layout: Layout,
-    limits: Limits | None,
-    tail: Any,
-    options: dict[str, Any],
-    history: bool,
-    progress: bool,
-) -> tuple[Solution, Array]:
-    """Also its x as a flat vector."""
-    bias = jax.device_put(np.zeros(losses.count, start.dtype))
-    inner_start, inner_layout, radius = start, layout, None
-    if tail is None:
-        traced = trace(_worst, start, layout, (), (bias, *given), "loss")
-    else:
-        tail = jnp.where((tail > 0) & (tail <= 1), tail, jnp.nan) if is_traced(tail) else float(tail)
-        # A tail of less than one loss is the maximum.
-        share = namespace(tail).minimum(1 / (tail * losses.count), 1).astype(start.dtype)
-        ask = lambda x: _values(held_fixed(losses), jnp.asarray(x) if is_traced((losses, share)) or is_staging() else x)
-        level = finite_or(
-            _tail_of(
-                ask(held_fixed(start) if limits is None else held_fixed(limits).clip(held_fixed(start))),
-                held_fixed(share),
-            )[1]
-        )
-        inner_start = namespace(start, level).append(start, level)
-        inner_layout, radius = flat_layout(inner_start), pose(None, start, layout, SmoothedNewton(), **options).radius
-        traced = trace(
-            _tail_bound, inner_start, inner_layout, (), (bias, jax.device_put(share), layout, *given), "loss"
-        )
-        limits = limits and limits.with_spare_unknown()
-        if radius is not None:
-            limits, options = with_ball(limits or Limits.none(), inner_start, start, radius), options | {"radius": None}
-    black_box = TracedRound(traced, traced.batch_limit, None)
-    problem = pose_interior(
-        piecewise(traced), inner_start, inner_layout, limits, options, black_box=black_box, bundle=ParallelBundle()
-    )
-    solution, z, certificate = solve(SmoothedNewton(), problem, history, progress)
-    solution, x = replace(_counted(solution, losses), weights=_weights(held_fixed(problem), (certificate, z))), z
-    if tail is not None:
-        x = (
-            z[:-1]
-            if radius is None or limits is None or limits.sizes
-            else into_ball(z[:-1], held_fixed(start), held_fixed(radius))
-        )
-        solution = _restated(replace(solution, x=None), _tail_of(ask(x), held_fixed(share))[0], held_fixed(radius))
-        multipliers = vars(solution)["multipliers"]
-        solution = replace(
-            solution,
-            x=layout.unravel(x),
-            multipliers=multipliers and multipliers._replace(bounds=multipliers.bounds[:-1]),
-        )
-    return with_envelope(on_device(solution), problem, (certificate, z), lagrangian), x
-
-
-def solve_piecewise(
-    losses: Losses,
-    given: tuple,
-    start: Array,
-    layout: Layout,
-    limits: Limits | None,
+    constraints: Constraints | None,
     tail: Any,
     options: dict[str, Any],
     history: bool,
     progress: bool,
 ) -> Solution:
     """`given` is the user's loss, data and further arguments."""
-    whole = lambda: _solve_whole(losses, given, start, layout, limits, tail, options, history, progress)[0]
-    if history or losses.mesh or is_staging() or is_traced((losses, start, limits, tail, options)):
-        return whole()
-    in_tail = max(1.0, float(tail or 0) * losses.count)
-    if 4 * rows_needed(start.size, in_tail) > losses.count:
-        return whole()
-
-    def solve_some(data: PyTree, share: float, options: dict[str, Any]) -> tuple[Solution, Array]:
-        some = dataclasses.replace(losses, data=data, count=num_rows(data))
-        posed = (given[0], data, *given[2:]), start, layout, limits, tail and share
-        return to_host(_solve_whole(some, *posed, options, False, progress))
-
-    def assess(x: Array) -> tuple[Array, Array, Array]:
-        values = _values(losses, x)
-        return values, *_tail_of(values, values.dtype.type(1 / in_tail))
-
-    found = solve_on_worst_rows(losses, start.size, in_tail, options, solve_some, assess)
-    return whole() if found is None else on_device(found)
+    share = None
+    if tail is not None:
+        tail = jnp.where((tail > 0) & (tail <= 1), tail, jnp.nan) if is_traced(tail) else float(tail)
+        # A tail of less than one loss is the maximum.
+        share = namespace(tail).minimum(1 / (tail * losses.count), 1).astype(start.dtype)
+    whole = _Tail(losses, given, start, layout, constraints, share, progress)
+    if history or losses.mesh or is_staging() or is_traced((losses, start, constraints, tail, options)):
+        return on_device(whole.solve_whole(options, history)[0])
+    # The tail twice over, and room for the rows that decide x.
+    kept = max(_LEAST_ROWS, 2 * int(1 / (share or 1)) + 8 * start.size)
+    if 4 * kept > losses.count:
+        return on_device(whole.solve_whole(options, history)[0])
+    sample = np.sort(np.random.default_rng(0).choice(losses.count, kept, replace=False))
+    rough = whole.on(sample, share and np.minimum(share * losses.count / kept, 1))
+    first, x = to_host(rough.solve_whole(options | {"rtol": 1e-2}, False))
+    with np.errstate(all="ignore"):
+        return on_device(solve_on_rows(whole, first, whole.read(x), kept, options))
 
 
 def _counted(solution: Solution, losses: Losses) -> Solution:
-    """With queries counted in single losses. The path counts those of the whole objective, which stay below 2³²."""
+    """With queries counted in single losses. The solve counts those of the whole objective, which stay below 2³²."""
     each, history = losses.queries(1)[1], solution.history
     if history is not None:
         queries = jax.vmap(tally, (0, None))(jnp.asarray(history._queries[:, 1]), each)
         history = dataclasses.replace(history, _queries=queries)
-    return replace(solution, _queries=tally(solution._queries[1], each), history=history)
+    return replace(solution, _queries=tally(to_host(solution._queries)[1] if not is_traced(solution._queries) else solution._queries[1], each), history=history)
 
 
-@host_or_jit
-def _restated(solution: Solution, value: Array, radius: Any) -> Solution:
+def _restated(solution: Solution, value: Array) -> Solution:
     """The true mean of the tail is at most the bound that was minimized, so the gap still holds."""
-    xp, history = namespace(value), solution.history
-    gap = vars(solution)["gap"] + xp.maximum(value - solution.value, 0)
+    bound, gap, history = solution.value, vars(solution)["gap"], solution.history
+    if not is_traced((bound, value)):
+        bound, gap, history = to_host((bound, gap, history))
+    xp, change = namespace(value, bound), value - held_fixed(bound)
+    gap = gap + xp.maximum(change, 0)
+    value = value + (bound - held_fixed(bound))
     if history is not None:
         last = xp.arange(history.value.size) >= history.length - 1
-        history = dataclasses.replace(
-            history, value=xp.where(last, value, history.value), gap=xp.where(last, gap, history.gap)
-        )
-    return replace(
-        solution, value=value, gap=gap, history=history, radius=solution.radius if radius is None else radius
-    )
+        figures = {"value": xp.where(last, held_fixed(value), history.value), "gap": xp.where(last, held_fixed(gap), history.gap)}
+        history = dataclasses.replace(history, **figures)
+    return replace(solution, value=value, gap=gap, history=history)

@@ -1,5 +1,6 @@
 """Bounds and constraints in every form that users give them, checked and put in one form."""
 
+import contextlib
 import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,10 +17,9 @@ from ..core.inputs import as_args, as_array, is_array
 from ..core.variables import Layout, flat_layout, join_arrays, ravel
 from ..kernels.numerics import epsilon, namespace
 from ..reading.callbacks import UNTRACEABLE, from_numpy
-from ..reading.kinks import structure_of
-from ..reading.shape import AFFINE, degrees
-from ..reading.tracing import trace
-from .functions import Piecewise
+from ..reading.tracing import Traced, trace
+from .expression import Unreadable
+from .reader import Reader
 
 MOST_CONSTRAINED = 5000
 
@@ -33,18 +33,18 @@ class Rows(NamedTuple):
 
 
 @record
-class Limits:
+class Constraints:
     lower: Any
     upper: Any
     rows: Rows | None
     equalities: Rows | None
-    functions: tuple[Piecewise, ...]
+    functions: tuple[Traced, ...]
     places: tuple[Any, ...]  # of each function's results
     sizes: tuple[int, ...] = static()  # of the user's constraints
 
     @staticmethod
-    def none() -> "Limits":
-        return Limits(None, None, None, None, (), (), ())
+    def none() -> "Constraints":
+        return Constraints(None, None, None, None, (), (), ())
 
     @property
     def are_bounds(self) -> bool:
@@ -54,37 +54,26 @@ class Limits:
         x = x if self.lower is None else namespace(x, self.lower).maximum(x, self.lower)
         return x if self.upper is None else namespace(x, self.upper).minimum(x, self.upper)
 
-    def with_spare_unknown(self) -> "Limits":
-        """The same limits, for an x with one more entry, which is free."""
-        widen = lambda array, fill: namespace(array).concatenate(
-            [array, np.full((*array.shape[:-1], 1), fill, array.dtype)], axis=-1
-        )
-        lower, upper = (
-            None if side is None else widen(side, fill) for side, fill in ((self.lower, -np.inf), (self.upper, np.inf))
-        )
-        rows, equalities = (
-            found and found._replace(matrix=widen(found.matrix, 0)) for found in (self.rows, self.equalities)
-        )
+    def order(self) -> "Order":
+        rows = [self.rows.places] if self.rows else []
+        return Order((*rows, *self.places), self.equalities and self.equalities.places, self.sizes)
 
-        def widened(fn: Any) -> Piecewise:
-            aval = fn.program.avals[fn.program.graph.inputs[0]]
-            x = np.zeros(aval.shape[0] + 1, aval.dtype)
-            return piecewise(
-                trace(lambda x: fn.as_written(x[:-1]), x, flat_layout(x), (), (), "a constraint", is_scalar=False)
-            )
 
-        return Limits(
-            lower, upper, rows, equalities, tuple(widened(f.fn) for f in self.functions), self.places, self.sizes
-        )
+@record
+class Order:
+    """The places of the form's multipliers among the user's."""
 
-    def multipliers(self, bounds: Array, rows: Any, equalities: Any, functions: list[Array]) -> Multipliers:
-        parts = [
-            (found.places, values) for found, values in ((self.rows, rows), (self.equalities, equalities)) if found
-        ]
+    inequalities: tuple[Any, ...]
+    equalities: Any
+    sizes: tuple[int, ...] = static()
+
+    def multipliers(self, bounds: Array, inequalities: list[Array], equalities: Any) -> Multipliers:
+        parts = list(zip(self.inequalities, inequalities, strict=False))  # a radius has no place
+        parts += [] if equalities is None else [(self.equalities, equalities)]
         total, xp = sum(self.sizes) + 1, namespace(bounds)
         joined = xp.zeros(total, bounds.dtype)
-        for places, values in [*parts, *zip(self.places, functions, strict=True)]:
-            joined = joined + sum_at(total, abs(places), xp.where(places < 0, -values, values))
+        for own, values in parts:
+            joined = joined + sum_at(total, abs(own), xp.where(own < 0, -values, values))
         ends = np.cumsum([1, *self.sizes]).tolist()
         return Multipliers(bounds, tuple(joined[start:end] for start, end in zip(ends, ends[1:], strict=False)))
 
@@ -187,10 +176,11 @@ def _as_affine(fn: Callable[[Any], Any], x: Array) -> tuple[Any, Any] | None:
                 <= 1e3 * epsilon(at) * ((abs(matrix) + abs(offset)[:, None]) @ (1 + abs(at)))
             )
             return (matrix, offset) if all(fits(at).all() for at in (*points, *-points)) else None
-    if degrees(traced.program).get(traced.program.graph.outputs[0], 0) > AFFINE:
-        return None
-    with jax.ensure_compile_time_eval():
-        return jax.jacfwd(traced)(jnp.zeros(x.shape, x.dtype)), traced(jnp.zeros(x.shape, x.dtype))
+    with contextlib.suppress(Unreadable):
+        if not (found := Reader(traced).result()).terms:
+            rows = found.maps.get(None)
+            return np.zeros((found.size, x.size), x.dtype) if rows is None else rows.array(), found.offset
+    return None
 
 
 def _from_scipy(given: Any, x: Array, flat: Layout) -> LinearConstraint | tuple[Any, np.ndarray]:
@@ -261,10 +251,6 @@ def _stacked(parts: list[Rows]) -> Rows | None:
     return Rows(*(namespace(*column).concatenate(column) for column in zip(*parts, strict=True))) if parts else None
 
 
-def piecewise(traced: Any, lifts: bool = True) -> Piecewise:
-    return Piecewise(traced, structure_of(traced, lifts), traced.program.size(traced.program.graph.outputs[0]))
-
-
 def check_size(size: int, name: str) -> None:
     if size > MOST_CONSTRAINED:
         raise ValueError(
@@ -273,7 +259,7 @@ def check_size(size: int, name: str) -> None:
         )
 
 
-def read_limits(bounds: Any, constraints: Any, x: Any, layout: Layout) -> Limits | None:
+def read_constraints(bounds: Any, constraints: Any, x: Any, layout: Layout) -> Constraints | None:
     """`None` if there are none."""
     constraints = (
         [] if constraints is None else list(constraints) if isinstance(constraints, list | tuple) else [constraints]
@@ -303,11 +289,11 @@ def read_limits(bounds: Any, constraints: Any, x: Any, layout: Layout) -> Limits
                 f"constraints must be LinearConstraint, ConvexConstraint or SciPy's forms, not {type(given).__name__}."
             )
         if isinstance(found, tuple):
-            functions.append(piecewise(found[0]))
-            sizes.append(functions[-1].count)
+            functions.append(found[0])
+            sizes.append(found[0].program.size(found[0].program.graph.outputs[0]))
             places.append((np.where(found[1] < 0, -1, 1) * np.arange(first, first + sizes[-1])).astype(np.int32))
         else:
             unequal, equal = _split(found, x, first)
             rows, equalities = [*rows, *unequal], [*equalities, equal]
             sizes.append(np.shape(found.A)[0] if np.ndim(found.A) == 2 else 1)
-    return Limits(lower, upper, _stacked(rows), _stacked(equalities), tuple(functions), tuple(places), tuple(sizes))
+    return Constraints(lower, upper, _stacked(rows), _stacked(equalities), tuple(functions), tuple(places), tuple(sizes))

@@ -1,0 +1,1 @@
+"""The convex functions that a standard form is made of."""

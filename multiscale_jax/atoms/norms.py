@@ -1,0 +1,87 @@
+"""Norms and powers."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ..core.cone import join
+from ..core.control import record, static
+from ..kernels.numerics import namespace, norm, positive_or
+from .atom import ConicAtom, Expansion, Model, SmoothAtom
+from .cones import SecondOrder
+
+
+@record
+class Norm(ConicAtom):
+    """‖u‖₂."""
+
+    pieces: int = static()
+
+    cone = SecondOrder
+
+    def value(self, u: Array) -> Array:
+        return norm(u, axis=0)
+
+    def span(self, low: Array, high: Array) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
+    def slack(self, u: Array, t: Any) -> Array:
+        return join(t, -u)
+
+    def adjoint(self, z: Array) -> tuple[Array, Array]:
+        return z[1:], z[0]
+
+    def model(self, scaling: Any) -> Model:
+        head, tail, weight = scaling.axis[0], scaling.axis[1:], scaling.size**-2
+        spread = 2 * head**2 - 1
+        return Model(weight + 0 * tail, -2 * head / spread * tail, weight * spread / (spread + 1), 1 / (weight * spread))
+
+    def subgradient(self, z: Array, weight: Array) -> tuple[Array, Array]:
+        xp = namespace(z, weight)
+        y = z[1:] * (weight / positive_or(xp.maximum(z[0], norm(z[1:], axis=0))))
+        return y, abs(y) + weight / self.pieces**0.5
+
+    def error(self, u: Array, errors: Array) -> Array:
+        return norm(errors, axis=0)
+
+    def zeros(self, is_active: Any) -> Any:
+        return is_active[:1]
+
+
+@record
+class Power(SmoothAtom):
+    """scale·|u|ᵖ, for p > 1."""
+
+    scale: Array
+    exponent: Array
+
+    def expand(self, u: Array) -> Expansion:
+        xp, p, size = namespace(u, self.exponent), self.exponent, abs(u)
+        slope = self.scale * p * size ** (p - 1)
+        return Expansion((slope * size)[0] / p, xp.sign(u) * slope, (p - 1) * slope / positive_or(size))
+
+    def span(self, low: Array, high: Array) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
+
+@record
+class PowerNorm(SmoothAtom):
+    """scale·‖u‖ₚ, for p > 1. Its u is a `Hinge`'s result, whose barrier keeps the steps off the tip."""
+
+    scale: Array
+    exponent: Array
+    pieces: int = static()
+
+    def expand(self, u: Array) -> Expansion:
+        xp, p, peak = namespace(u, self.exponent), self.exponent, abs(u).max(axis=0)
+        length = peak * (abs(u / positive_or(peak)) ** p).sum(axis=0) ** (1 / p)
+        slope = self.scale * abs(u / positive_or(length)) ** (p - 1)
+        coupling = (p - 1) / positive_or(self.scale * length, np.inf)
+        return Expansion(self.scale * length, xp.sign(u) * slope, (p - 1) * slope / positive_or(abs(u)), coupling)
+
+    def span(self, low: Array, high: Array) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
+    def recession(self, u: Array, du: Array) -> Array:
+        return self.value(du)

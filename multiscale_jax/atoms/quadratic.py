@@ -1,0 +1,78 @@
+"""Quadratic atoms, whole or in pieces."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ..core.control import record
+from ..kernels.numerics import namespace
+from .atom import Expansion, SmoothAtom
+
+
+@record
+class Square(SmoothAtom):
+    """scale·u²."""
+
+    scale: Array
+
+    is_quadratic = True
+
+    def expand(self, u: Array) -> Expansion:
+        curvature = 2 * self.scale[None]
+        return Expansion(self.scale * u[0] * u[0], curvature * u, curvature)
+
+    def span(self, low: Array, high: Array) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
+
+@record
+class Product(SmoothAtom):
+    """u₀·u₁. One product is not convex, but their sum in a quadratic form may be."""
+
+    is_quadratic = True
+    pieces = 2
+
+    def expand(self, u: Array) -> Expansion:
+        return Expansion(u[0] * u[1], u[::-1])
+
+    def recession(self, u: Array, du: Array) -> Array:
+        """Given that the form's curvature along du is zero, which the certificate tests for all products at once."""
+        return u[0] * du[1] + u[1] * du[0]
+
+
+@record
+class Spline(SmoothAtom):
+    """A quadratic on each side of each knot, with a slope that never jumps: Huber's loss, or a squared hinge.
+
+    Each stretch has the value, slope and curvature at its left end, and the first has them at its right end.
+    """
+
+    knots: Array
+    jets: Array
+
+    def expand(self, u: Array) -> Expansion:
+        xp, jet, knot = namespace(u, self.knots, self.jets), self.jets[0], self.knots[0]
+        for at, here in enumerate(self.knots):
+            jet, knot = xp.where(u[0] >= here, self.jets[at + 1], jet), xp.where(u[0] >= here, here, knot)
+        offset = u - knot
+        slope = jet[1] + jet[2] * offset
+        return Expansion(jet[0] + ((jet[1] + slope) * offset)[0] / 2, slope, jet[2:])
+
+    def span(self, low: Array, high: Array) -> tuple[Any, Any]:
+        xp, ends = namespace(self.jets), (self.jets[0], self.jets[-1])
+        is_signed = (self.jets[:, 0] >= 0).all(axis=0) & (ends[0][1] <= 0) & (self.jets[1:, 1] >= 0).all(axis=0)
+        return xp.where(is_signed & (self.jets[:, 2] >= 0).all(axis=0), 0.0, -np.inf), np.inf
+
+    def rising(self, low: Array, high: Array) -> tuple["Spline", Any, Any]:
+        first = self.jets[0]
+        return self, 1, ((first[1] >= 0) & (first[2] == 0)) | ((self.expand(low).slope >= 0) & (low > -np.inf))
+
+    def times(self, weights: Array) -> tuple["Spline", None, Any]:
+        jets = self.jets * weights
+        return Spline(self.knots, jets), None, (jets[:, 2] >= 0).all(axis=0)
+
+    def recession(self, u: Array, du: Array) -> Array:
+        xp = namespace(du, self.jets)
+        jet = xp.where(du[0] > 0, self.jets[-1], self.jets[0])
+        return xp.where((jet[2] != 0) & (du[0] != 0), np.inf, jet[1] * du[0])

@@ -1,0 +1,96 @@
+"""The smooth remainder: a part of the user's program that no other atom covers, served by autodiff."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.compiling import query
+from ..core.control import record, static
+from ..core.variables import flat_layout
+from ..kernels.blocks import map_rows
+from ..kernels.numerics import epsilon, finite_or, generic_direction, huge, namespace, positive_or
+from ..linalg.maps import Map
+from ..reading.excerpt import Excerpt
+from ..reading.poles import sides
+from ..reading.rounding import Rounded, Rounding
+from ..reading.smooth import hessian_product
+from ..reading.subgradients import Subgradients
+from ..reading.tracing import BATCH_BUDGET, trace
+from .atom import Expansion, SmoothAtom
+
+
+@record
+class Remainder(SmoothAtom):
+    """Its results all read one column u. It is taken to be convex in the sum where it stands."""
+
+    constants: list
+    excerpt: Excerpt = static()
+
+    @property
+    def pieces(self) -> int:  # type: ignore[override]
+        return self.excerpt.size
+
+    def _run(self, u: Array) -> tuple[Array, Any]:
+        program, graph = self.excerpt.program, self.excerpt.graph
+        run = Subgradients(program, self.excerpt.values(self.constants))
+        value = jnp.asarray(run.run(graph, self.excerpt.split(u))[0], u.dtype).ravel()
+        return value, sides(program, graph, graph.inputs, run.values)
+
+    def _weighted(self, u: Array, weights: Array) -> Array:
+        return self._run(u)[0] @ weights
+
+    @query
+    def expand(self, u: Array) -> Expansion:
+        count, kinds = self.excerpt.program.size(self.excerpt.output), self.excerpt.program.kinds
+        jacobian = jax.jacrev if count <= len(u) or "custom_vjp_call" in kinds else jax.jacfwd
+        slope, (value, signs) = jacobian(lambda u: ((found := self._run(u))[0], found), has_aux=True)(u[:, 0])
+        return Expansion(value, slope.T, sides=signs)
+
+    @query
+    def hessian(self, u: Array, weights: Array, rows: Map) -> Array:
+        """Of the weighted results, in the unknowns of which `rows` makes u."""
+        program, product = self.excerpt.program, hessian_product(lambda u: self._weighted(u, weights), u[:, 0])
+        width = max(program.size(name) for node in self.excerpt.graph.nodes for name in (*node.inputs, *node.outputs))
+        columns = rows.array().T
+        images = map_rows(product, columns, max(1, BATCH_BUDGET // max(width, len(u))))
+        return finite_or(images) @ columns.T
+
+    @query
+    def hessian_dot(self, u: Array, weights: Array, du: Array) -> Array:
+        return finite_or(hessian_product(lambda u: self._weighted(u, weights), u.ravel())(du))
+
+    @query
+    def errors(self, u: Array, weights: Array) -> tuple[Array, Array]:
+        """Bounds on the rounding of its results, and on that of their weighted slope."""
+        flat, excerpt = u.ravel(), self.excerpt
+        exact = [Rounded(part, jnp.zeros_like(part)) for part in excerpt.split(u)]
+        (out,) = Rounding(excerpt.program, self.excerpt.values(self.constants)).run(excerpt.graph, exact)
+        weighted = lambda u: self._weighted(u, weights)
+        of_slope = trace(jax.grad(weighted), flat, flat_layout(flat), (), (), "fn", is_scalar=False).rounding(flat)
+        # A callback hides its terms, but not how its slope answers to the last digit of u.
+        of_u = epsilon(u) * abs(hessian_product(weighted, flat)(flat * np.sign(generic_direction(flat))))
+        of_value = 0 * out.value if out.error is None else out.error
+        return jnp.asarray(of_value, u.dtype).ravel(), (finite_or(of_slope) + finite_or(of_u)).reshape(u.shape)
+
+    def recession(self, u: Array, du: Array) -> Array:
+        """The slope of its tangent so far along du that squares are about to overflow."""
+        xp = namespace(u, du)
+        length = huge(u) ** 0.4 / positive_or(abs(du).max())
+        rate = (self.expand(u + length * du).slope * du).sum(axis=0)
+        return xp.where(xp.isnan(rate), np.inf, rate)
+
+
+@record
+class Curve(Remainder):
+    """A remainder whose results each read one entry of u, so that its Hessian is diagonal."""
+
+    pieces = 1
+
+    @query
+    def expand(self, u: Array) -> Expansion:
+        slope, curvature = jax.jvp(jax.grad(lambda u: self._run(u)[0].sum()), (u,), (jnp.ones_like(u),))
+        value, signs = self._run(u)
+        return Expansion(value, slope, finite_or(curvature), sides=signs)

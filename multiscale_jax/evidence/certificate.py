@@ -1,0 +1,184 @@
+"""What a primal and a dual point prove about a standard form. It does not know how they were found.
+
+Every residual is judged entry by entry against the sum of the sizes of its own terms (Oettli and Prager), so no
+verdict depends on a unit, on the start, or on a limit that does not bind.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..atoms.quadratic import Product
+from ..atoms.remainder import Remainder
+from ..kernels.numerics import epsilon, finite_or, namespace, tiny
+from ..lowering.form import OBJECTIVE, Flow, Form, Point, evaluate, weight_of, weighted
+from .gap import zero_value
+
+# A residual within this many roundings of its terms is zero: data that differ by so much make it exactly zero.
+ROUNDINGS = 16
+
+
+class Duals(NamedTuple):
+    """For each block, its cone's multiplier or the argument at which its tangent is taken."""
+
+    cones: list
+    tangents: list
+    equalities: Any
+    objective: Array  # its weight: 1, or 0 for multipliers that are to show a contradiction
+
+
+class Primal(NamedTuple):
+    point: Point
+    errors: list  # bounds on the rounding of each argument
+    noise: Array  # and of the value
+    violation: Array
+    is_feasible: Array
+
+
+class Bound(NamedTuple):
+    """The Lagrangian's tangent plane lies `slackness` under the objective at x, and is level if `is_level`."""
+
+    slackness: Array
+    excess: Array  # what the violations of constraints are worth
+    rounding: Array
+    imbalance: Array  # the largest entry of its slope that no active bound takes up, over what rounding explains
+    is_level: Array
+    slopes: list
+    bounds: Array  # their multipliers
+    slope_errors: Array
+
+
+class Certificate(NamedTuple):
+    primal: Primal
+    bound: Bound
+    gap: Array  # global, and infinite unless x is feasible and the plane is level
+    zero: Array  # the value that rounding cannot tell from zero
+    is_exact: Array  # whether the optimality conditions hold to rounding
+    contradiction: Array  # the share of their limits by which the constraints are proven to contradict, or zero
+
+
+def _own_errors(block: Any, x: Array) -> Array:
+    """Of A·x + b."""
+    sizes = abs(block.offset) if block.sizes is None else block.sizes.dot(abs(x)).reshape(block.offset.shape) + abs(block.offset)
+    return epsilon(x) / 2 * sizes
+
+
+def assess(form: Form, x: Array, scales: Array) -> Primal:
+    """The true functions at x, and their rounding. `scales` compare the unknowns, for rows that have no limit."""
+    xp, point, half = namespace(x), evaluate(form, x), epsilon(x) / 2
+    x, flow, errors = point.x, Flow(), []
+    spread = half * scales * abs(x / scales).max()
+    violation, is_feasible = 0 * x[0], xp.asarray(True)
+    for at, (block, u, expansion) in enumerate(zip(form.blocks, point.arguments, point.expansions, strict=True)):
+        error = flow.into(at, _own_errors(block, x))
+        errors.append(error)
+        if at in form.constraints:
+            floor = 0 if block.sizes is None else xp.where(block.offset == 0, block.sizes.dot(spread), 0)
+            violation, is_feasible = xp.maximum(violation, u.max()), is_feasible & (u <= ROUNDINGS * (error + floor)).all()
+        elif expansion is not None:
+            moved = abs(expansion.slope) + (0 if expansion.curvature is None else abs(expansion.curvature) * error)
+            own = block.atom.errors(u, 0 * expansion.value)[0] if isinstance(block.atom, Remainder) else 0
+            error = xp.where(error == 0, 0, moved * error).sum(axis=0) + own
+        elif not block.is_constraint:
+            error = block.atom.error(u, error)
+        if not block.is_constraint:
+            flow.add(block, error + 2 * half * abs(point.results[at]), block.link.entrywise(abs))
+    if form.equalities:
+        matrix, targets = form.equalities
+        off, error = abs(matrix @ x - targets), half * (abs(matrix) @ abs(x) + abs(targets))
+        error = error + xp.where(targets == 0, abs(matrix) @ spread, 0)
+        violation, is_feasible = xp.maximum(violation, off.max()), is_feasible & (off <= ROUNDINGS * error).all()
+    noise = flow.into(OBJECTIVE, 2 * half * (abs(form.slope) @ abs(x) + abs(form.constant)))[()]
+    return Primal(point, errors, noise, violation, is_feasible)
+
+
+def _minorant(block: Any, u: Array, result: Any, z: Any, tangent: Array, weight: Any) -> tuple[Array, Array, Array]:
+    """A slope y of the weighted atom, the sizes of its terms, and by how much its line lies under the atom at u."""
+    xp, atom = namespace(u), block.atom
+    if atom.cone is not None:
+        y, sizes = atom.subgradient(z, weight)
+        y = y if block.lowest is None else xp.where(xp.isnan(block.lowest), y, xp.maximum(y, 0))
+        under = -(y * u).sum(axis=0) if weight is None else weight * result - (y * u).sum(axis=0)
+        return y, sizes, under.sum()
+    tangent = tangent if block.lowest is None else xp.fmax(tangent, block.lowest)
+    there, du = atom.expand(tangent), u - tangent
+    y, sizes = weighted(block, there.slope, weight), weighted(block, abs(there.slope), abs(weight))
+    if isinstance(atom, Remainder):
+        sizes = sizes + atom.errors(tangent, weight)[1] / epsilon(u)
+    elif there.curvature is not None:
+        sizes = sizes + abs(weight * there.curvature * tangent)
+    under = atom.value(du) if atom.is_quadratic else result - there.value - (there.slope * du).sum(axis=0)
+    return y, sizes, weight @ under
+
+
+def _lower_bound(form: Form, primal: Primal, duals: Duals) -> Bound:
+    """Weak duality. With the objective weighed by zero, a bound above zero shows that the constraints contradict."""
+    point, xp, of_objective, zero = primal.point, namespace(primal.noise), duals.objective, 0 * duals.objective
+    x, eps, slopes = point.x, epsilon(point.x), [None] * len(form.blocks)
+    residual, terms, slackness, excess = of_objective * form.slope, of_objective * abs(form.slope), zero, zero
+    rounding = of_objective * eps * (abs(form.slope) @ abs(x) + abs(form.constant))
+    for at, block in reversed(list(enumerate(form.blocks))):
+        if at == form.bounds:
+            continue
+        u, weight = point.arguments[at], weight_of(block, slopes, of_objective)
+        y, sizes, under = _minorant(block, u, point.results[at], duals.cones[at], duals.tangents[at], weight)
+        slopes[at], slackness = y, slackness + under
+        rounding += (abs(y) * (_own_errors(block, x) + eps * abs(u))).sum()
+        excess += y[0] @ xp.maximum(u[0], 0) if block.is_constraint else 0
+        if block.matrix is not None:
+            residual, terms = residual + block.matrix.transposed_dot(y.ravel()), terms + block.sizes.transposed_dot(sizes.ravel())
+    if form.equalities:
+        (matrix, targets), y = form.equalities, duals.equalities
+        off, pulls = matrix @ x - targets, abs(y) @ abs(matrix)
+        residual, terms, slackness, excess = residual + y @ matrix, terms + pulls, slackness - y @ off, excess + abs(y @ off)
+        rounding += eps / 2 * (pulls @ abs(x) + abs(y) @ abs(targets))
+    # What is left of the slope is rounding, or leads to a bound, which then has it for a multiplier.
+    allowed = ROUNDINGS * eps * terms + tiny(x)
+    below, above = (np.inf if side is None else abs(x - side) for side in (form.lower, form.upper))
+    room, is_rounding = xp.where(residual > 0, below, above) + 0 * x, abs(residual) <= allowed
+    is_held = ~is_rounding | (room == 0)
+    slackness += abs(residual) @ xp.where(is_held, finite_or(room), 0)
+    rounding += abs(residual) @ xp.where(is_held, 0, xp.minimum(abs(x), room))
+    imbalance = xp.where(room == 0, 0, abs(residual) / allowed).max()
+    is_level = (is_rounding | (room < np.inf)).all() & xp.isfinite(terms).all()
+    slope_errors = xp.where(room == 0, 0, abs(residual)) + eps * terms
+    return Bound(slackness, excess, rounding, imbalance, is_level, slopes, xp.where(is_held, -residual, 0), slope_errors)
+
+
+def certify(form: Form, x: Array, duals: Duals, scales: Array) -> Certificate:
+    """`scales` are the form's equilibration of its unknowns."""
+    xp, primal = namespace(x), assess(form, x, scales)
+    bound = _lower_bound(form, primal, duals)
+    is_valid, noise = bound.is_level & form.is_sound, bound.rounding + primal.noise
+    gap = xp.maximum(bound.slackness + bound.excess, 0) + bound.excess + noise
+    gap = xp.where(is_valid & primal.is_feasible & (duals.objective > 0) & ~xp.isnan(gap), gap, np.inf)
+    is_exact = (bound.imbalance <= 1) & (bound.slackness <= ROUNDINGS * noise) & primal.is_feasible
+    limits = sum(((bound.slopes[at] * abs(form.blocks[at].offset)).sum() for at in form.constraints), 0 * noise)
+    limits += abs(duals.equalities) @ abs(form.equalities.targets) if form.equalities else 0
+    contradicts = is_valid & (duals.objective == 0) & (-bound.slackness > ROUNDINGS / 4 * bound.rounding + tiny(x))
+    contradiction = xp.where(contradicts, -bound.slackness / limits, 0)
+    return Certificate(primal, bound, gap, zero_value(primal.noise, 0 * x), is_exact, contradiction)
+
+
+def recession(form: Form, point: Point, ray: Array) -> tuple[Array, Array]:
+    """Whether the constraints never stop the ray and the objective falls along it without limit; or never rises."""
+    xp, allowed = namespace(ray), 4 * ROUNDINGS * epsilon(ray)
+    rates, sizes, is_open = Flow(), Flow(), xp.isfinite(ray).all()
+    for at, (block, u) in enumerate(zip(form.blocks, point.arguments, strict=True)):
+        own = 0 * u if block.sizes is None else block.sizes.dot(abs(ray)).reshape(u.shape)
+        du, size = rates.into(at, block.linear(ray)), sizes.into(at, own)
+        du = xp.where((abs(du) <= allowed * size) & xp.isfinite(du), 0, du)
+        if block.is_constraint:
+            is_open &= (du <= 0).all()
+            continue
+        rate = block.atom.recession(u, du)
+        if isinstance(block.atom, Product):  # their sum's curvature along the ray must vanish, and then its slope is fixed
+            is_open &= (block.link.dot(du[0] * du[1]) <= 0).all()
+            rate = block.atom.recession(block.offset, du)
+        rates.add(block, rate)
+        sizes.add(block, block.atom.error(0 * u, size) if block.atom.cone else abs(finite_or(rate)), block.link.entrywise(abs))
+    if form.equalities:
+        is_open &= (abs(form.equalities.matrix @ ray) <= allowed * (abs(form.equalities.matrix) @ abs(ray))).all()
+    rate, size = rates.into(OBJECTIVE, form.slope @ ray), sizes.into(OBJECTIVE, abs(form.slope) @ abs(ray))
+    return is_open & (rate < -allowed * size), is_open & (rate <= 0)

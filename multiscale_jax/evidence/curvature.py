@@ -1,0 +1,56 @@
+"""Whether functions are convex, and how strictly."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from ..core.control import repeat, select, when
+from ..core.linear import cholesky, cholesky_solve, eigh, identity_like
+from ..kernels.numerics import epsilon, generic_direction, namespace, norm, positive_or, unit
+
+# Chords reach from 4⁻⁶ to 4⁶ times the direction, on both sides.
+_REACHES = 4.0 ** np.arange(-6, 7)
+CHORD_POINTS = 2 * len(_REACHES) + 1
+
+
+def lies_above_a_chord(at: Callable[[Array], tuple[Array, Array]], x: Array, direction: Array, box: Any) -> Array:
+    """Whether three points on the line, within the `box`'s bounds, witness that a function is not convex.
+
+    `at` gives the functions' values at a point, and bounds on their rounding.
+    """
+    xp, low, high = namespace(x), -np.inf, np.inf
+    for side, sign in ((box.lower, -1), (box.upper, 1)):
+        if side is not None:
+            room = abs(side - x) / abs(direction)
+            high = xp.minimum(high, xp.where(sign * direction > 0, room, np.inf).min())
+            low = xp.maximum(low, -xp.where(sign * direction < 0, room, np.inf).min())
+    places = xp.clip(xp.asarray(np.r_[-_REACHES[::-1], 0, _REACHES], x.dtype), low, high)
+
+    def further(index: Any, carry: tuple) -> tuple:
+        (a, left, left_error), (b, middle, error), is_found = carry
+        c, (right, right_error) = places[index], at(box.clip(x + places[index] * direction))
+        share = (b - a) / (c - a)
+        excess = middle - (1 - share) * left - share * right
+        is_found |= (excess > 8 * (error + (1 - share) * left_error + share * right_error)).any()
+        return select(c == b, carry, (carry[1], (c, right, right_error), is_found))
+
+    blank = (np.nan * x[0], *(np.nan * part for part in at(x)))
+    return repeat(len(places), further, (blank, blank, xp.asarray(False)))[2]
+
+
+def least_curvature(hessian: Array) -> tuple[Array, Array]:
+    """An estimate of its least eigenvalue, zero if that is lost in rounding; and a direction in which it is negative.
+
+    A vector stands for a matrix of which only the diagonal is known.
+    """
+    xp, diagonal = namespace(hessian), hessian if hessian.ndim == 1 else hessian.diagonal()
+    if hessian.ndim == 1:
+        return xp.maximum(diagonal.min(), 0), (diagonal < 0) / positive_or(abs(diagonal)) ** 0.5
+    scales = positive_or(abs(diagonal), positive_or(abs(hessian).max())) ** -0.5
+    scaled, margin = scales[:, None] * hessian * scales, 8 * len(scales) ** 0.5 * epsilon(scales)
+    factor = cholesky(scaled + margin * identity_like(scaled))
+    least = 1 / norm(cholesky_solve(factor, unit(cholesky_solve(factor, generic_direction(scales) + 0 * scales))))
+    downward = when(xp.isnan(least), lambda _: scales * eigh(scaled)[1][:, 0], 0 * scales)
+    return xp.where(least > 4 * margin, least * diagonal.min() / 4, 0), downward

@@ -1,0 +1,151 @@
+"""Newton passes that turn an iterate into a primal and a dual point which hold to rounding.
+
+The arguments of the atoms are carried forward by their changes, and never recomputed from x. So they are finer than
+the last digit of x, and a far origin does not reach the residuals.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..atoms.cones import Orthant
+from ..core.control import select, sum_at
+from ..evidence.certificate import Duals
+from ..kernels.numerics import epsilon, namespace, positive_or
+from ..linalg.maps import is_selection
+from ..lowering.form import Flow, Form, Point
+from .path import equality_residual, for_cones, gap_of
+from .start import Iterate, has_remainder
+from .system import System
+
+
+class Goal(enum.IntEnum):
+    FACE = 0  # the minimizer on the active set
+    CENTRE = 1  # the iterate without its residuals, if the active set is not yet clear
+    FARKAS = 2  # multipliers under which the constraints contradict one another
+
+
+class Finish(NamedTuple):
+    goal: Array
+    faces: list
+    point: Point
+    z: list
+    y: Any
+    residual: Any  # of the equalities
+    has_changed: Array  # the active set, in the last pass
+
+    @staticmethod
+    def begin(form: Form, goal: Any, faces: list, now: Iterate, point: Point) -> "Finish":
+        xp, residual = namespace(now.x), equality_residual(form, now.x)
+        return Finish(xp.asarray(goal, np.int32), faces, point, now.z, now.y, residual, xp.asarray(False))
+
+
+def of_objective(finish: Finish, weight: Array) -> Array:
+    return namespace(weight).where(finish.goal == Goal.FARKAS.value, 0, weight)
+
+
+def references(form: Form, now: Iterate, finish: Finish) -> tuple[list, list, list]:
+    """For each cone, the multiplier that a pass starts from, its scaling, and its ζ."""
+    point, xp = finish.point, namespace(now.x)
+    slacks = for_cones(form, lambda atom, u, t: atom.slack(u, t), point.arguments, point.results)
+    is_face, is_farkas = (finish.goal == goal.value for goal in (Goal.FACE, Goal.FARKAS))
+    margin = abs(gap_of(form, slacks, now.z, 0 * now.x[0])) if xp is not np or is_farkas else None
+
+    def for_farkas(cone: Any, slack: Array, z: Array, z0: Array) -> tuple:
+        # Each multiplier is as free to change, for its size, as any other.
+        z = cone.at_least(z, epsilon(z) ** 2 * z0)
+        return slack, z, cone.scaling(positive_or(margin) * cone.inverse(z), z)
+
+    def one(atom: Any, face: Any, slack: Array, z: Array, s0: Array, z0: Array) -> tuple:
+        cone, centre = atom.cone, lambda: (s0, z0, atom.cone.scaling(s0, z0))
+        if xp is np:
+            s, z, scaling = cone.on_face(face, slack, z) if is_face else for_farkas(cone, slack, z, z0) if is_farkas else centre()
+        else:
+            other = select(is_farkas, for_farkas(cone, slack, z, z0), centre())
+            s, z, scaling = select(is_face, cone.on_face(face, slack, z), other)
+        return z, jax.lax.stop_gradient(scaling) if xp is not np else scaling, z - cone.weigh(scaling, slack - s)
+
+    found = for_cones(form, one, finish.faces, slacks, finish.z, now.s, now.z)
+    return tuple([None if parts is None else parts[at] for parts in found] for at in range(3))  # type: ignore[return-value]
+
+
+def _pins(form: Form, finish: Finish) -> tuple[Array, Array]:
+    """The unknowns that the active set holds on their own kink or bound, and their places."""
+    xp, x = namespace(finish.point.x), finish.point.x
+    is_pinned, places = xp.zeros(x.shape, bool), 0 * x
+    for block, face in zip(form.blocks, finish.faces, strict=True):
+        if face is not None and not block.has_children and is_selection(block.matrix):
+            slopes, columns = block.matrix.values, block.matrix.pattern.columns
+            holds = xp.broadcast_to(block.atom.zeros(face.is_active), block.offset.shape).ravel() & (slopes != 0)
+            zeros = xp.where(holds, -block.offset.ravel() / xp.where(holds, slopes, 1), 0)
+            count = sum_at(x.size, columns, holds.astype(x.dtype))
+            is_pinned, places = is_pinned | (count == 1), xp.where(count == 1, sum_at(x.size, columns, zeros), places)
+    return is_pinned & (finish.goal == Goal.FACE.value), places
+
+
+def _carried(form: Form, point: Point, x: Array, dx: Array, dt: list) -> Point:
+    flow, arguments, results, expansions = Flow(), [], [], []
+    for at, block in enumerate(form.blocks):
+        arguments.append(point.arguments[at] + flow.into(at, block.linear(dx)))
+        expansions.append(None if block.atom.cone else block.atom.expand(arguments[-1]))
+        change = dt[at] if block.atom.cone else expansions[-1].value - point.results[at]  # type: ignore[union-attr]
+        results.append(None if block.is_constraint else point.results[at] + change)
+        flow.add(block, change)
+    return Point(x, arguments, results, expansions, point.value)
+
+
+def advance(form: Form, finish: Finish, system: System, solver: Any, scalings: list, zetas: list) -> tuple[Finish, list]:
+    """One pass on a fixed active set. Also the slacks that it foresees."""
+    xp, point, is_farkas = namespace(finish.point.x), finish.point, finish.goal == Goal.FARKAS.value
+    closing = None if finish.residual is None else xp.where(is_farkas, 0, finish.residual)
+    found = system.solve(solver, zetas, finish.y, closing)
+    changes = for_cones(form, lambda atom, du, dt: atom.slack(du, dt), found.du, found.dt)
+    z = for_cones(form, lambda atom, zeta, w, ds: zeta - atom.cone.weigh(w, ds), zetas, scalings, changes)
+    slacks = for_cones(form, lambda atom, u, t, ds: atom.slack(u, t) + ds, point.arguments, point.results, changes)
+    dx, (is_pinned, places) = found.dx, _pins(form, finish)
+    if has_remainder(form):  # which is never asked outside the bounds
+        dx = xp.where(form.clip(point.x + dx) == point.x + dx, dx, (form.clip(point.x + dx) - point.x) / 2)
+    dx = xp.where(is_pinned, places - point.x, dx)
+    point = _carried(form, point, xp.where(is_pinned, places, point.x + dx), dx, found.dt)
+    if form.equalities:
+        finish = finish._replace(y=finish.y + found.dy, residual=finish.residual + form.equalities.matrix @ dx)
+    return finish._replace(point=point, z=z), slacks
+
+
+def step(form: Form, now: Iterate, finish: Finish, factor: Callable, weight: Array) -> tuple[Finish, System, Any]:
+    """One pass, after which rows whose signs came out wrong join or leave the active set."""
+    xp, (z, scalings, zetas) = namespace(now.x), references(form, now, finish)
+    system = System(form, finish.point, z, scalings, of_objective(finish, weight))
+    factored = factor(system)
+    finish, slacks = advance(form, finish, system, factored[0], scalings, zetas)
+    faces, has_changed = [], xp.asarray(False)
+    for at, (block, face) in enumerate(zip(form.blocks, finish.faces, strict=True)):
+        if face is not None:
+            noise = 4 * epsilon(now.x) * (now.s[at] + abs(slacks[at] - now.s[at]))
+            revised = block.atom.cone.revised(face, slacks[at], finish.z[at], noise)
+            face = select(finish.goal == Goal.FACE.value, revised, face)
+            has_changed |= (face.is_active != finish.faces[at].is_active).any()
+        faces.append(face)
+    return finish._replace(faces=faces, has_changed=has_changed), system, factored
+
+
+def _flushed(new: Array, moved: Array) -> Array:
+    """What is left of a move that cancelled is rounding, and stands for zero."""
+    return namespace(new).where(abs(new) <= epsilon(new) ** 0.75 * moved, 0, new)
+
+
+def result(form: Form, now: Iterate, finish: Finish, lengths: Array, weight: Array) -> tuple[Array, Duals]:
+    xp, x, is_face = namespace(now.x), finish.point.x, finish.goal == Goal.FACE.value
+
+    def multipliers(atom: Any, face: Any, z: Array, z0: Array) -> Array:
+        is_active = face.is_active if atom.cone is Orthant else face.is_active.any(axis=0)
+        return xp.where(is_active | ~is_face, _flushed(z, abs(z - z0)), 0)
+
+    z = for_cones(form, multipliers, finish.faces, finish.z, now.z)
+    y = None if now.y is None else _flushed(finish.y, abs(finish.y - now.y))
+    x = form.clip(_flushed(x, lengths * abs((x - now.x) / lengths).max()))
+    return x, Duals(z, finish.point.arguments, y, of_objective(finish, weight))

@@ -1,0 +1,138 @@
+"""A centred start, whose lengths follow from the data, so that it does not depend on units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..atoms.remainder import Remainder
+from ..core.control import loop
+from ..kernels.numerics import epsilon, finite_or, namespace, positive_or, tiny
+from ..linalg.maps import Dense, Map
+from ..lowering.form import OBJECTIVE, Flow, Form, Point, evaluate, weight_of, weighted
+
+_EQUILIBRATION_PASSES = 3
+# A remainder may overflow or be undefined a length away, so x moves off its bounds by this share of one.
+_CAUTION = 0.01
+
+
+class Iterate(NamedTuple):
+    """Epigraph variables t, slacks s and multipliers z for each block that has them, and y for the equalities."""
+
+    x: Array
+    t: list
+    s: list
+    z: list
+    y: Any
+
+
+def has_remainder(form: Form) -> bool:
+    return any(isinstance(block.atom, Remainder) for block in form.blocks)
+
+
+def _row_sizes(form: Form) -> list[Map]:
+    sizes = [block.sizes for at, block in enumerate(form.blocks) if block.sizes is not None and at != form.bounds]
+    return sizes + ([Dense(abs(form.equalities.matrix))] if form.equalities else [])
+
+
+def _equilibrated(form: Form, x: Array) -> Array:
+    """Sinkhorn's scales for the unknowns, with which rows of sum one also make columns of sum one.
+
+    An unknown that is in no row takes the scale at which its cost is typical.
+    """
+    xp, sizes = namespace(x), _row_sizes(form)
+    rows, scales = [xp.ones(size.shape[0], x.dtype) for size in sizes], 0 * x
+    for count in range(_EQUILIBRATION_PASSES if sizes else 0):
+        if count:
+            rows = [1 / positive_or(size.dot(scales), np.inf) for size in sizes]
+        scales = 1 / positive_or(sum(size.transposed_dot(row) for size, row in zip(sizes, rows, strict=True)), np.inf)
+    cost = abs(form.slope)
+    by_cost = positive_or((cost * scales).max()) / positive_or(cost, np.inf)
+    return positive_or(scales, positive_or(by_cost, positive_or(scales.max())))
+
+
+def _gradient(form: Form, point: Point) -> tuple[Array, Array]:
+    """Of the objective's smooth leaves and linear part; and a rough diagonal of their Hessian."""
+    gradient, diagonal, one = form.slope, 0 * form.slope, namespace(point.x).ones((), point.x.dtype)
+    for block, expansion in zip(form.blocks, point.expansions, strict=True):
+        if expansion and block.parent == OBJECTIVE and block.matrix is not None:
+            weight = weight_of(block, (), one)
+            gradient = gradient + block.matrix.transposed_dot(finite_or(weighted(block, expansion.slope, weight)).ravel())
+            if expansion.curvature is not None and block.atom.is_quadratic:
+                squares = block.matrix.entrywise(lambda entry: entry * entry)
+                diagonal = diagonal + squares.transposed_dot(abs(weight * expansion.curvature).ravel())
+    return gradient, diagonal
+
+
+def _length(form: Form, point: Point, scales: Array, hessian: Array | None) -> Array:
+    """How far x has to go, in `scales`: to meet its constraints, to reach its kinks, or by Cauchy's step."""
+    xp, x = namespace(scales), point.x
+    needs = [0 * x[0]]
+    for block, u, expansion in zip(form.blocks, point.arguments, point.expansions, strict=True):
+        if block.sizes is not None and (expansion is None or block.atom.is_quadratic):
+            distances = finite_or(u.ravel() / positive_or(block.sizes.dot(scales), np.inf))
+            needs.append(distances.max() if block.is_constraint else abs(distances).mean())
+    if form.equalities:
+        matrix, targets = form.equalities
+        needs.append((abs(matrix @ x - targets) / positive_or(abs(matrix) @ scales, np.inf)).max())
+    gradient, diagonal = _gradient(form, point)
+    diagonal = diagonal if hessian is None else abs(hessian.diagonal())
+    heading = scales * gradient / positive_or(abs(scales * gradient).max())
+    needs.append(finite_or(abs(scales * gradient) @ abs(heading) / positive_or(diagonal @ (scales * heading) ** 2, np.inf)))
+    needs.append(abs(x / scales).mean() / 8)
+    return positive_or(xp.stack(needs).max(), 1 / scales.mean())
+
+
+def _inside(form: Form, x: Array, margins: Array) -> Array:
+    xp = namespace(x)
+    if form.lower is not None and form.upper is not None:
+        margins = xp.minimum(margins, xp.maximum(form.upper - form.lower, 0) / 2)
+    x = x if form.lower is None else xp.maximum(x, form.lower + margins)
+    return form.clip(x if form.upper is None else xp.minimum(x, form.upper - margins))
+
+
+def _off_the_bounds(form: Form, x: Array, lengths: Array, at_first: Point) -> Point:
+    if form.bounds is None:
+        return at_first
+    if not has_remainder(form):
+        return evaluate(form, _inside(form, x, lengths))
+    xp = namespace(x)
+    is_finite = lambda point: xp.isfinite(point.value + sum(u.sum() for u in point.arguments))
+    closer = lambda now: (evaluate(form, _inside(form, x, now[1] * lengths)), _CAUTION * now[1])
+    failed = at_first._replace(value=np.nan * at_first.value)
+    return loop(lambda now: ~is_finite(now[0]) & (now[1] > epsilon(x) ** 2), closer, (failed, _CAUTION + 0 * x[0]))[0]
+
+
+def starting_point(form: Form, at_first: Point, hessian: Array | None) -> tuple[Iterate, Array, Array]:
+    """From the form at x0: an iterate with s∘z = μ, the lengths that it is made for, and μ."""
+    xp, scales = namespace(at_first.x), _equilibrated(form, at_first.x)
+    lengths = _length(form, at_first, scales, hessian) * scales
+    point = _off_the_bounds(form, at_first.x, lengths, at_first)
+    reaches, lifts = Flow(), Flow()
+    t: list = []
+    s: list = []
+    for at, (block, expansion) in enumerate(zip(form.blocks, point.expansions, strict=True)):
+        # How far a move of one length may take u and the result, and how far the children's t stand above theirs.
+        own = 0 * block.offset if block.sizes is None else block.sizes.dot(lengths).reshape(block.offset.shape)
+        reach, u = reaches.into(at, own), lifts.into(at, point.arguments[at])
+        if expansion is not None:
+            result = (abs(finite_or(expansion.slope)) * reach).sum(axis=0)
+            if block.atom.is_quadratic:
+                result = result + abs(block.atom.value(reach))
+            slack = epigraph = None
+        elif block.is_constraint:
+            floor = tiny(u) if at == form.bounds else positive_or(reach, positive_or(abs(u)))
+            slack, epigraph, result = xp.maximum(abs(u), floor), None, None
+        else:
+            result = block.atom.error(0 * u, reach) + epsilon(u) ** 0.5 * abs(block.atom.value(u))
+            result = positive_or(result, positive_or(result.mean()))
+            epigraph = block.atom.value(u) + result
+            slack = block.atom.cone.at_least(block.atom.slack(u, epigraph), result[None] / 2)
+            lifts.add(block, epigraph - point.results[at])
+        reaches.add(block, result, block.link and block.link.entrywise(abs))
+        t.append(epigraph)
+        s.append(slack)
+    degree = sum(block.atom.cone.degree(slack) for block, slack in zip(form.blocks, s, strict=True) if slack is not None)
+    mu = positive_or(reaches.into(OBJECTIVE, abs(form.slope) @ lengths)[()]) / max(degree, 1)
+    z = [None if slack is None else mu * block.atom.cone.inverse(slack) for block, slack in zip(form.blocks, s, strict=True)]
+    return Iterate(point.x, t, s, z, form.equalities and 0 * form.equalities.targets), lengths, mu

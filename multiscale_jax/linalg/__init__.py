@@ -1,0 +1,1 @@
+"""Explicit linear maps, and the Newton matrix that they add up to."""

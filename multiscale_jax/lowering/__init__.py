@@ -1,0 +1,1 @@
+"""From traced programs to a standard form."""

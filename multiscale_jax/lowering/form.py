@@ -1,0 +1,127 @@
+"""The standard form: minimize a sum of atoms of affine maps, subject to more such sums being at most zero.
+
+It is a forest, stored children first. A block is an atom of u = A·x + b + Σ link·(a child's results). Its own
+results go to its parent, or to the objective. A constraint is a block with no results.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from ..atoms.atom import Expansion
+from ..core.control import record, set_at, static
+from ..kernels.numerics import namespace
+
+OBJECTIVE = -1
+
+
+@record
+class Block:
+    atom: Any
+    matrix: Any  # `None` if it reads x only through its children
+    sizes: Any  # of the matrix's entries
+    offset: Array
+    link: Any = None  # from its results to its parent's flat u
+    lowest: Any = None  # where a child has kinks, the least that u can be; elsewhere NaN
+    parent: int | None = static(default=None)
+    has_children: bool = static(default=False)
+    has_curves: bool = static(default=False)  # among its descendants
+    # The first of the unknowns that stand for its children's results, which too many others read to be eliminated.
+    stands_for: int | None = static(default=None)
+
+    @property
+    def is_constraint(self) -> bool:
+        return self.parent is None
+
+    def linear(self, x: Array) -> Array:
+        """A·x."""
+        return 0 * self.offset if self.matrix is None else self.matrix.dot(x).reshape(self.offset.shape)
+
+
+class Equalities(NamedTuple):
+    matrix: Array
+    targets: Array
+
+
+@record
+class Form:
+    blocks: tuple[Block, ...]
+    slope: Array
+    constant: Array
+    equalities: Equalities | None
+    lower: Any
+    upper: Any
+    is_free: Any  # `None` if no unknown's bounds meet
+    is_sound: Any  # whether the atoms are the user's functions, which traced data can show only as it runs
+    count: int = static()  # of the user's unknowns, which come first
+    bounds: int | None = static()  # the block that holds them
+    constraints: tuple[int, ...] = static()  # the blocks of the user's inequalities
+
+    def clip(self, x: Array) -> Array:
+        x = x if self.lower is None else namespace(x, self.lower).maximum(x, self.lower)
+        return x if self.upper is None else namespace(x, self.upper).minimum(x, self.upper)
+
+
+class Flow:
+    """What children pass up to their parents, on the way from the leaves to the objective."""
+
+    def __init__(self) -> None:
+        self.sums: dict[int | None, Any] = {}
+
+    def add(self, block: Block, results: Any, link: Any = None) -> None:
+        if not block.is_constraint:
+            more = (link or block.link).dot(results)
+            self.sums[block.parent] = self.sums[block.parent] + more if block.parent in self.sums else more
+
+    def into(self, at: int, own: Any) -> Array:
+        return own + self.sums[at].reshape(own.shape) if at in self.sums else own
+
+
+def weight_of(block: Block, slopes: Sequence[Any], of_objective: Array) -> Any:
+    """What a unit of each of its results costs, given its parent's slope y."""
+    if block.parent is None:
+        return None
+    return block.link.transposed_dot(of_objective[None] if block.parent == OBJECTIVE else slopes[block.parent].ravel())
+
+
+def weighted(block: Block, slope: Array, weight: Array) -> Array:
+    """A smooth atom's y. A remainder's results all read one column."""
+    return slope * weight if slope.shape == block.offset.shape else (slope @ weight)[:, None]
+
+
+class Point(NamedTuple):
+    """The form evaluated: each block's argument and results, and the expansions of those that are smooth."""
+
+    x: Array
+    arguments: list
+    results: list
+    expansions: list[Expansion | None]
+    value: Array
+
+
+def evaluate(form: Form, x: Array, epigraphs: Sequence | None = None, known: Point | None = None) -> Point:
+    """The true functions at x, or with `epigraphs` for the results of the atoms that have kinks.
+
+    `known` is another evaluation at the same x, whose leaves are used again.
+    """
+    flow, arguments, results, expansions = Flow(), [], [], []
+    for at, block in enumerate(form.blocks):
+        expansion, result = None, None
+        if known is not None and not block.has_children and form.count == x.size:
+            u, expansion = known.arguments[at], known.expansions[at]
+        else:
+            u = flow.into(at, block.linear(x) + block.offset)
+        if block.atom.cone is None:
+            expansion = block.atom.expand(u) if expansion is None else expansion
+            result = expansion.value
+        elif not block.is_constraint:
+            result = block.atom.value(u) if epigraphs is None else epigraphs[at]
+        elif block.stands_for is not None and epigraphs is None:
+            own = slice(block.stands_for, block.stands_for + u.size)
+            x, u = set_at(x, own, x[own] + u[0]), 0 * u
+        flow.add(block, result)
+        arguments.append(u)
+        results.append(result)
+        expansions.append(expansion)
+    return Point(x, arguments, results, expansions, flow.into(OBJECTIVE, form.slope @ x + form.constant)[()])

@@ -1,0 +1,176 @@
+"""Linear primitives, applied to expressions."""
+
+import contextlib
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..core.compiling import quick_jit
+from ..core.control import is_traced
+from ..kernels.numerics import namespace
+from ..linalg.maps import Dense, Pattern, Sparse, summing
+from ..reading.excerpt import Excerpt
+from ..reading.interpreter import Interpreter
+from ..reading.program import Graph, Node, Program, is_float, read
+from ..reading.rounding import MOVING
+from ..reading.shape import is_linear
+from .constants import known, run_node
+from .expression import Expression, Unreadable, places_of, total
+
+# The most entries of a Jacobian that is taken whole.
+MOST_ENTRIES = 2**26
+
+
+def _is_affine_in(program: Program, graph: Graph, inputs: list[int]) -> bool:
+    reached = program.reached_from(inputs, graph)
+    steps = ((step, [name in reached for name in step.inputs]) for step in graph.nodes)
+    return all(is_affine(program, step, varies) for step, varies in steps if any(varies))
+
+
+def is_affine(program: Program, node: Node, varies: list[bool]) -> bool:
+    """Whether `node` is affine in the inputs that vary. A loop or branch is, if all that it runs is."""
+    if node.name == "triangular_solve":
+        return not varies[0]
+    if node.name == "cond" and not node.bodies:  # one branch for each platform, all alike
+        branch = read(node.params["branches"][-1])[0]
+        return _is_affine_in(branch, branch.graph, list(np.compress(varies[1:], branch.graph.inputs)))
+    if node.name not in ("scan", "cond") or (node.name == "cond" and varies[0]):
+        return is_linear(program, node, varies)
+    for body in node.bodies:
+        moving = {name for name, flag in zip(body.inputs, varies[node.name == "cond" :], strict=True) if flag}
+        if node.name == "scan":  # what a pass makes of its state, the next one reads
+            unsliced = lambda a, b: sum(program.avals[i].ndim == program.avals[j].ndim for i, j in zip(a, b, strict=True))
+            count, last = unsliced(node.outputs, body.outputs), unsliced(node.inputs, body.inputs)
+            for _ in range(count):
+                reached, state = program.reached_from(list(moving), body), body.inputs[last - count : last]
+                moving |= {name for name, out in zip(state, body.outputs, strict=False) if out in reached}
+        if not _is_affine_in(program, body, list(moving)):
+            return False
+    return True
+
+
+def spread(value: Any, shape: tuple[int, ...], to: tuple[int, ...], dtype: Any) -> Any:
+    """An expression or a constant of `shape`, broadcast and flat."""
+    if isinstance(value, Expression):
+        return value if shape == to else value.take(np.broadcast_to(places_of(shape), to).ravel())
+    return namespace(value).broadcast_to(value.astype(dtype), to).ravel()
+
+
+def as_expression(value: Any, dtype: Any) -> Expression:
+    return value if isinstance(value, Expression) else Expression({}, value.astype(dtype).ravel())
+
+
+def entrywise(kind: str, args: list, dtype: Any) -> Expression:
+    """A sum, multiple or choice of flat operands of one size."""
+    if kind == "neg":
+        return -args[0]
+    if kind in ("add", "add_any", "sub"):
+        first, second = (as_expression(arg, dtype) for arg in args)
+        return total([first, -second if kind == "sub" else second])
+    if kind in ("mul", "div"):
+        moving, factors = args if isinstance(args[0], Expression) else args[::-1]
+        return moving.scaled(factors if kind == "mul" else 1 / factors)
+    if kind != "select_n":
+        return args[0]
+    which, cases = args[0], [as_expression(arg, dtype) for arg in args[1:]]
+    if not is_traced(which):
+        chosen = (case.take(np.where(which == at, np.arange(case.size), -1)) for at, case in enumerate(cases))
+        return total([part for at, part in enumerate(chosen) if (which == at).any()])
+    masked = lambda case, mask: Expression(case.scaled(mask).maps, jnp.where(mask, case.offset, 0))
+    return total([masked(case, which == at) for at, case in enumerate(cases)])
+
+
+def _moved(program: Program, node: Node, args: list, result: int, dtype: Any) -> Expression:
+    """The primitive runs on the entries' places, counted from one so that a gather's fill is no place."""
+    entries = [at for at, name in enumerate(node.inputs) if is_float(program.avals[name])]
+    parts, marked, firsts = [as_expression(args[at], dtype) for at in entries], list(args), [1]
+    for at, part in zip(entries, parts, strict=True):
+        marked[at] = np.asarray(firsts[-1] + places_of(program.avals[node.inputs[at]].shape), np.int32)
+        firsts.append(firsts[-1] + part.size)
+    fill = node.params.get("fill_value")
+    node = node._replace(params=node.params | {"fill_value": 0}) if node.name == "gather" else node
+    places = run_node(program, node, marked, {}, np.int32)[result].ravel()
+    own = lambda part, first: np.where((places >= first) & (places < first + part.size), places - first, -1)
+    moved = [part.take(own(part, first)) for part, first in zip(parts, firsts, strict=False) if part.size]
+    return total(moved).shifted(np.where(places == 0, np.nan if fill is None else fill, 0).astype(dtype))
+
+
+def contraction(program: Program, node: Node) -> list[tuple[tuple[int, ...], list[int]]]:
+    """For each side of a `dot_general`: its axes in the order batch, free, summed; and the sizes of those three."""
+    (summed, batch), found = node.params["dimension_numbers"], []
+    for side, name in enumerate(node.inputs):
+        shape = program.avals[name].shape
+        free = [axis for axis in range(len(shape)) if axis not in (*summed[side], *batch[side])]
+        sizes = [math.prod(shape[axis] for axis in axes) for axes in (batch[side], free, summed[side])]
+        found.append(((*batch[side], *free, *summed[side]), sizes))
+    return found
+
+
+def _product(program: Program, node: Node, args: list, dtype: Any) -> Expression:
+    side = int(isinstance(args[1], Expression))
+    (order, (batch, free, inner)), (data_order, (_, rows, _)) = (contraction(program, node)[at] for at in (side, 1 - side))
+    places = places_of(program.avals[node.inputs[side]].shape).transpose(order).reshape(batch, free, inner)
+    data = args[1 - side].astype(dtype, copy=False).transpose(data_order).reshape(batch * rows, inner)
+    if batch == free == 1:
+        return args[side].take(places.ravel()).mapped(Dense(data))
+    grid = (batch, rows, free, inner) if side else (batch, free, rows, inner)
+    axis = 2 if side else 1
+    values = namespace(data).expand_dims(data.reshape(batch, rows, inner), axis)
+    values, columns = namespace(data).broadcast_to(values, grid), np.expand_dims(places_of(places.shape), 3 - axis)
+    count = batch * rows * free
+    pattern = Pattern(np.repeat(np.arange(count), inner), np.broadcast_to(columns, grid).ravel(), (count, places.size))
+    return args[side].take(places.ravel()).mapped(Sparse(values.ravel(), pattern))
+
+
+def _scattered(program: Program, node: Node, args: list, dtype: Any) -> Expression:
+    """Where each update lands is what the matching gather, the primitive's transpose, reads."""
+    whole, updates = (program.avals[node.inputs[at]] for at in (0, 2))
+    with jax.ensure_compile_time_eval():
+        added = lambda update: node.bind(np.zeros(whole.shape, whole.dtype), args[1], update)[0]
+        pullback = jax.vjp(added, np.zeros(updates.shape, updates.dtype))[1]
+        (targets,) = pullback((1 + places_of(whole.shape)).astype(whole.dtype))
+    targets = np.asarray(targets).ravel().astype(int) - 1
+    spread_out = as_expression(args[2], dtype).mapped(summing(targets, whole.size, np.ones(updates.size, dtype)))
+    return total([as_expression(args[0], dtype), spread_out])
+
+
+@functools.partial(quick_jit, static_argnums=0)
+def _jacobian(excerpt: Excerpt, constants: list, zero: Any) -> tuple[Any, Any]:
+    def flat(u: Any) -> Any:
+        out = Interpreter(excerpt.program, excerpt.values(constants)).run(excerpt.graph, excerpt.split(u))[0].ravel()
+        return (jnp.concatenate([out.real, out.imag]) if jnp.iscomplexobj(out) else out).astype(u.dtype)
+
+    offset = flat(zero)
+    return (jax.jacfwd if zero.size <= offset.size else jax.jacrev)(flat)(zero), offset
+
+
+def by_jacobian(excerpt: Excerpt, constants: list, inputs: Expression) -> Expression:
+    """Any affine excerpt, as a dense map. A complex result gives its real parts, and then its imaginary ones."""
+    if inputs.size * excerpt.program.size(excerpt.output) > MOST_ENTRIES:
+        raise Unreadable
+    with contextlib.nullcontext() if is_traced(constants) else jax.core.eval_context():
+        matrix, offset = map(known, _jacobian(excerpt, constants, np.zeros(inputs.size, inputs.offset.dtype)))
+    return inputs.mapped(Dense(matrix)).shifted(offset)
+
+
+def linear(program: Program, node: Node, args: list, result: int, dtype: Any) -> Expression | None:
+    """One result of an affine node that is not entrywise; `None` if there is no rule for it."""
+    places = [arg for arg, name in zip(args, node.inputs, strict=True) if not is_float(program.avals[name])]
+    if node.name in ("squeeze", "expand_dims") or (node.name == "reshape" and not node.params["dimensions"]):
+        return args[0]
+    if node.name in MOVING and not is_traced(places):
+        return _moved(program, node, args, result, dtype)
+    if node.name == "reduce_sum":
+        shape, count = program.avals[node.inputs[0]].shape, program.size(node.outputs[0])
+        kept = tuple(1 if axis in node.params["axes"] else size for axis, size in enumerate(shape))
+        targets = np.broadcast_to(places_of(kept), shape).ravel()
+        return args[0].mapped(summing(targets, count, np.ones(len(targets), dtype)))
+    if node.name == "dot_general":
+        return _product(program, node, args, dtype)
+    if node.name in ("scatter-add", "scatter_add") and not is_traced(places):
+        return _scattered(program, node, args, dtype)
+    return None

@@ -1,0 +1,71 @@
+"""What a node is, where its own primitive does not say."""
+
+from ..reading.program import CUSTOM_RULES, Node, Program
+from ..reading.rounding import CURVES
+from ..reading.shape import name_of
+from ..reading.subgradients import squared
+
+# Primitives that may put a kink, or a step, into what is computed from them.
+_KINKS = {"abs", "sign", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "argmax", "argmin"}
+_KINKS |= {"sort", "top_k", "floor", "ceil", "round", "rem", "gt", "ge", "lt", "le", "eig", "eigh", "svd", "reduce"}
+_KINKS |= {"scatter-max", "scatter-min", "reduce_window_max", "reduce_window_min", "approx_top_k"}
+_ARITHMETIC = {"add", "add_any", "sub", "neg", "mul", "select_n", "convert_element_type", "copy", "eq", "ne", "or"}
+
+
+def made_by(program: Program, name: int, *kinds: str) -> Node | None:
+    node = program.makers.get(name)
+    return node if node is not None and node.name in kinds else None
+
+
+def may_kink(program: Program, node: Node) -> bool:
+    if not node.bodies or name_of(node) == "logaddexp":
+        return node.name in _KINKS
+    # A rule that ends in the logarithm of an absolute value, as `slogdet` does, has a pole there and no kink.
+    excused = {"abs", "sign"} if node.name in CUSTOM_RULES and _ends_in_a_logarithm(program, node) else set()
+    for body in node.bodies:
+        reached = program.reached_from(body.inputs, body)
+        steps = [step for step in body.nodes if reached.intersection(step.inputs) and step.name not in excused]
+        if any(step.name == "sqrt" or may_kink(program, step) for step in steps):
+            return True
+    return False
+
+
+def _ends_in_a_logarithm(program: Program, node: Node) -> bool:
+    logarithms = [step for step in node.bodies[0].nodes if step.name == "log"]
+    return any(made_by(program, step.inputs[0], "abs") for step in logarithms)
+
+
+def is_curve(program: Program, node: Node) -> bool:
+    """Whether each entry of its result is a smooth function of the same entries of its inputs."""
+    if node.name == "custom_jvp_call":
+        is_spread = lambda step: step.name == "broadcast_in_dim" and program.size(step.inputs[0]) == 1
+        steps = node.bodies[0].nodes
+        return name_of(node) == "logaddexp" or all(is_spread(step) or is_curve(program, step) for step in steps)
+    return node.name in CURVES or node.name in _ARITHMETIC
+
+
+def legs(program: Program, node: Node) -> tuple[int, int] | None:
+    """a and b, if `node` is max·√(1 + (min/max)²) of their absolute values, as `hypot` is behind its guards."""
+    for _ in range(2):
+        guard = made_by(program, node.inputs[0], "eq", "or") if node.name == "select_n" else None
+        node = program.makers.get(node.inputs[1], node) if guard else node
+    if node.name != "mul" or not (longer := made_by(program, node.inputs[0], "max")):
+        return None
+    root, sizes = made_by(program, node.inputs[1], "sqrt"), [made_by(program, name, "abs") for name in longer.inputs]
+    inside = root and made_by(program, root.inputs[0], "add")
+    square = inside and program.makers.get(inside.inputs[1])
+    ratio = square and made_by(program, squared(program, square), "div")  # type: ignore[arg-type]
+    shorter = ratio and made_by(program, ratio.inputs[0], "min")
+    is_match = shorter and shorter.inputs == longer.inputs and sizes[0] and sizes[1]
+    return (sizes[0].inputs[0], sizes[1].inputs[0]) if is_match else None  # type: ignore[union-attr]
+
+
+def stacked(program: Program, name: int) -> tuple[int, ...]:
+    """The arrays that were stacked along a new first axis to make this one, if it was made so."""
+    node = made_by(program, name, "stack", "concatenate")
+    if node is None or node.params.get("axis", node.params.get("dimension")) != 0:
+        return ()
+    if node.name == "stack":
+        return node.inputs
+    parts = [made_by(program, part, "broadcast_in_dim") for part in node.inputs]
+    return tuple(part.inputs[0] for part in parts if part) if all(parts) else ()

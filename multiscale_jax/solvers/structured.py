@@ -1,0 +1,132 @@
+"""Choosing the engine for a problem with kinks or constraints, from its trace alone."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..atoms.norms import Norm
+from ..atoms.quadratic import Square
+from ..core.control import held_fixed, is_traced
+from ..core.derivatives import with_envelope
+from ..core.problem import Method, Problem, pose
+from ..core.solution import Solution, replace
+from ..core.status import Status
+from ..core.variables import Layout, flat_layout
+from ..cutting.oracle import ROUND_BUDGET, Round
+from ..cutting.parallel_bundle import ParallelBundle
+from ..cutting.penalty import ExactPenalty, Penalized
+from ..evidence.planes import Witness
+from ..interior.derivatives import with_derivatives
+from ..interior.method import Posed, SmoothedNewton
+from ..lowering.assembly import assemble
+from ..lowering.constants import known
+from ..lowering.constraints import Constraints, check_size
+from ..lowering.expression import Expression, Unreadable, applied, summed, unknowns
+from ..lowering.reader import Reader
+from ..reading.program import is_float
+from ..reading.tracing import Traced
+from .driver import on_device, solve
+
+
+def check_takes_constraints(chosen: Method, *defaults: type) -> None:
+    if not isinstance(chosen, (SmoothedNewton, *defaults)):
+        raise ValueError(
+            f"method {type(chosen).__name__} takes no bounds, constraints or tail. Leave method at its default."
+        )
+
+
+def _lowered_constraint(fn: Traced) -> Expression:
+    reader = Reader(fn)
+    try:
+        return reader.result()
+    except Unreadable:
+        if reader.has_kinks:
+            raise
+        return reader.as_remainder()
+
+
+def pose_form(
+    objective: Expression,
+    start: Array,
+    layout: Layout,
+    constraints: Constraints | None,
+    options: dict[str, Any],
+    spare: int = 0,
+    **traits: bool,
+) -> Problem:
+    """The problem in standard form; or `Unreadable`. The objective may read `spare` more unknowns than x has."""
+    problem, given = pose(None, start, layout, SmoothedNewton(), **options), constraints or Constraints.none()
+    functions = [_lowered_constraint(fn) for fn in given.functions]
+    if problem.radius is not None:
+        check_size(start.size, "radius, beside kinks or constraints,")
+        offsets = unknowns(start.size, start.dtype).shifted(-known(start))
+        functions.append(applied(Norm(start.size), offsets).shifted(-problem.radius))
+    form = assemble(objective, functions, given, start.size, spare)
+    return dataclasses.replace(problem, objective=Posed(form, constraints and constraints.order(), **traits))
+
+
+def solve_form(problem: Problem, history: bool, progress: bool) -> tuple[Solution, Array]:
+    """Also its x as a flat vector."""
+    solution, x, state = solve(SmoothedNewton(), problem, history, progress)
+    return with_derivatives(on_device(solution), x, problem, state), x
+
+
+def bundle_for(size: int) -> ParallelBundle:
+    return ParallelBundle(max(2, min(256, ROUND_BUDGET // size)))
+
+
+def mixture_of_tangents(problem: Problem, known: tuple[Witness, Array]) -> Array:
+    """At a kink no single subgradient gives the derivative. The mixture that proves the gap does."""
+    return known[0].height(lambda point, _: problem.objective.fn(point), problem.follow(known[1]))
+
+
+def _nearest_feasible(start: Array, constraints: Constraints, radius: Any) -> Solution:
+    """Of the constraints that can be read. It also shows if they contradict one another."""
+    nearness = applied(Square(np.ones(start.size, start.dtype)), unknowns(start.size, start.dtype).shifted(-known(start)))
+    posed = lambda given: pose_form(summed(nearness), start, flat_layout(start), given, {"radius": radius})
+    problem = None
+    with contextlib.suppress(Unreadable):
+        problem = posed(constraints)
+    problem = problem or posed(dataclasses.replace(constraints, functions=(), places=()))
+    return solve(SmoothedNewton(), problem, False, False)[0]
+
+
+def solve_black_box(
+    objective: Round,
+    start: Array,
+    layout: Layout,
+    constraints: Constraints | None,
+    chosen: Method,
+    options: dict[str, Any],
+    history: bool,
+    progress: bool,
+) -> tuple[Solution, Array, Any]:
+    """Also its x as a flat vector, and the witness of its gap."""
+    if constraints is None:
+        problem = pose(objective, start, layout, chosen, **options)
+        solution, x, witness = solve(chosen, problem, history, progress)
+        has_derivative = witness is not None and hasattr(objective, "fn")
+        return with_envelope(on_device(solution), problem, (witness, x) if has_derivative else None, mixture_of_tangents), x, witness
+    assert isinstance(chosen, ParallelBundle)
+    nearest = _nearest_feasible(*held_fixed((start, constraints, options.get("radius"))))
+    posed = Penalized(objective, constraints, vars(nearest)["x"], nearest.status == int(Status.INFEASIBLE))
+    problem = pose(posed, start, layout, ExactPenalty(chosen), **options)
+    solution, x, witness = solve(ExactPenalty(chosen), problem, history, progress)
+    solution = on_device(solution)
+    if is_traced(problem):  # the multipliers are not known, and so neither is a derivative
+        link = sum(jnp.sum(leaf).astype(x.dtype) for leaf in jax.tree.leaves(problem) if is_float(leaf))
+        solution = replace(solution, value=_with_unknown_slope(solution.value, link), x=jax.tree.map(lambda leaf: _with_unknown_slope(leaf, link), vars(solution)["x"]))
+    return replace(solution, _x_has_derivative=True), x, witness
+
+
+@jax.custom_jvp
+def _with_unknown_slope(value: Array, _link: Array) -> Array:
+    return value
+
+
+_with_unknown_slope.defjvps(None, lambda tangent, value, *_: jnp.full_like(value, jnp.nan) * tangent.astype(value.dtype))
