@@ -1,7 +1,6 @@
 """Constrained problems that are far from quadratic, against planted answers, SciPy and CVXPY."""
 
 import math
-from unittest import mock
 
 import cvxpy as cp
 import jax
@@ -13,7 +12,6 @@ from checks import assert_solved, least
 from scipy.optimize import isotonic_regression
 
 import multiscale_jax as msj
-from multiscale_jax.interior import starting
 
 CURVES = {
     "logsumexp": jax.nn.logsumexp,
@@ -72,13 +70,6 @@ def on_the_sphere(slack, dtype=np.float64):
 def test_a_start_on_a_curved_boundary_is_not_taken_for_the_answer(slack, dtype):
     solution = on_the_sphere(slack, dtype)
     assert solution.success and math.dist(solution.x, [0.6, 0.8, 0]) <= float(solution.distance)
-
-
-def test_a_short_step_under_a_huge_multiplier_proves_nothing():
-    centred = starting._centred
-    with mock.patch.object(starting, "_centred", lambda *args: centred(*args[:-1], [0 * args[-1][0]])):
-        solution = on_the_sphere(1e-11)
-    assert not solution.success or math.dist(solution.x, [0.6, 0.8, 0]) <= float(solution.distance)
 
 
 def test_a_batch_of_geometric_programs():

@@ -15,13 +15,15 @@ class Model(NamedTuple):
 
         Σ curvature·du² − coupling·(slope·du)² + (dt − slope·du)² / compliance
 
-    A smooth atom has no compliance: its dt is slope·du. `None` stands for zero.
+    A smooth atom has no compliance: its dt is slope·du. `None` stands for zero. `radial` is the share of the
+    curvature that the coupling leaves along the slope, which cannot be had from the others without cancellation.
     """
 
     curvature: Any
     slope: Any = None
     coupling: Any = None
     compliance: Any = None
+    radial: Any = 0
 
 
 class Expansion(NamedTuple):

@@ -8,6 +8,8 @@ from jax import Array
 from ..core import cone as algebra
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or, tiny
 
+_OFF_CENTRE = 0.1
+
 
 class Face(NamedTuple):
     """A guess at what binds, and the weights that hold a Newton step to it."""
@@ -63,6 +65,11 @@ class Orthant:
         return namespace(s, floor).maximum(s, floor)
 
     @staticmethod
+    def recentred(s: Array, z: Array, mu: Array) -> Array:
+        """z, but not far below μ/s, where the barrier would no longer warn a step of the boundary."""
+        return namespace(s, z).maximum(z, _OFF_CENTRE * mu / s)
+
+    @staticmethod
     def face(s: Array, z: Array, ds: Array, dz: Array) -> Face:
         """Tapia's indicator: a row binds if the predictor leaves less of its slack than of its multiplier."""
         slack_left, dual_left = 1 + ds / s, 1 + dz / z
@@ -113,6 +120,10 @@ class SecondOrder:
         xp, length = namespace(s, floor), norm(s[1:], axis=0)
         margin = xp.maximum(floor[0] if np.ndim(floor) else floor, 4 * epsilon(s) * length)
         return algebra.join(xp.maximum(s[0], length + margin), s[1:])
+
+    @staticmethod
+    def recentred(s: Array, z: Array, mu: Array) -> Array:
+        return z + _OFF_CENTRE * mu * SecondOrder.inverse(s)
 
     @staticmethod
     def face(s: Array, z: Array, ds: Array, dz: Array) -> Face:

@@ -35,7 +35,7 @@ class Norm(ConicAtom):
     def model(self, scaling: Any) -> Model:
         head, tail, weight = scaling.axis[0], scaling.axis[1:], scaling.size**-2
         spread = 2 * head**2 - 1
-        return Model(weight + 0 * tail, -2 * head / spread * tail, weight * spread / (spread + 1), 1 / (weight * spread))
+        return Model(weight + 0 * tail, -2 * head / spread * tail, weight * spread / (spread + 1), 1 / (weight * spread), 1 / spread)
 
     def subgradient(self, z: Array, weight: Array) -> tuple[Array, Array]:
         xp = namespace(z, weight)

@@ -78,7 +78,7 @@ class Remainder(SmoothAtom):
     def recession(self, u: Array, du: Array) -> Array:
         """The slope of its tangent so far along du that squares are about to overflow."""
         xp = namespace(u, du)
-        length = huge(u) ** 0.4 / positive_or(abs(du).max())
+        length = (huge(u) ** 0.4 + abs(u).max() / epsilon(u)) / positive_or(abs(du).max())
         rate = (self.expand(u + length * du).slope * du).sum(axis=0)
         return xp.where(xp.isnan(rate), np.inf, rate)
 

@@ -33,7 +33,8 @@ class Primal(NamedTuple):
     errors: list  # bounds on the rounding of each argument
     noise: Array  # and of the value
     violation: Array
-    is_feasible: Array
+    is_feasible: Array  # to the rounding of the largest unknown, in the form's scales
+    is_tight: Array  # to that of each row's own terms, if it has a limit
 
 
 class Bound(NamedTuple):
@@ -69,13 +70,12 @@ def assess(form: Form, x: Array, scales: Array) -> Primal:
     xp, point, half = namespace(x), evaluate(form, x), epsilon(x) / 2
     x, flow, errors = point.x, Flow(), []
     spread = half * scales * abs(x / scales).max()
-    violation, is_feasible = 0 * x[0], xp.asarray(True)
+    violation, rows = 0 * x[0], []
     for at, (block, u, expansion) in enumerate(zip(form.blocks, point.arguments, point.expansions, strict=True)):
         error = flow.into(at, _own_errors(block, x))
         errors.append(error)
         if at in form.constraints:
-            floor = 0 if block.sizes is None else xp.where(block.offset == 0, block.sizes.dot(spread), 0)
-            violation, is_feasible = xp.maximum(violation, u.max()), is_feasible & (u <= ROUNDINGS * (error + floor)).all()
+            rows.append((u, error, 0 if block.sizes is None else block.sizes.dot(spread), block.offset))
         elif expansion is not None:
             moved = abs(expansion.slope) + (0 if expansion.curvature is None else abs(expansion.curvature) * error)
             own = block.atom.errors(u, 0 * expansion.value)[0] if isinstance(block.atom, Remainder) else 0
@@ -86,11 +86,14 @@ def assess(form: Form, x: Array, scales: Array) -> Primal:
             flow.add(block, error + 2 * half * abs(point.results[at]), block.link.entrywise(abs))
     if form.equalities:
         matrix, targets = form.equalities
-        off, error = abs(matrix @ x - targets), half * (abs(matrix) @ abs(x) + abs(targets))
-        error = error + xp.where(targets == 0, abs(matrix) @ spread, 0)
-        violation, is_feasible = xp.maximum(violation, off.max()), is_feasible & (off <= ROUNDINGS * error).all()
+        rows.append((abs(matrix @ x - targets), half * (abs(matrix) @ abs(x) + abs(targets)), abs(matrix) @ spread, targets))
+    is_feasible = is_tight = xp.asarray(True)
+    for excess, error, floor, limits in rows:
+        violation = xp.maximum(violation, excess.max() + 0)
+        is_feasible = is_feasible & (excess <= epsilon(x) ** -0.25 * (error + floor)).all()
+        is_tight = is_tight & (excess <= ROUNDINGS * (error + xp.where(limits == 0, floor, 0))).all()
     noise = flow.into(OBJECTIVE, 2 * half * (abs(form.slope) @ abs(x) + abs(form.constant)))[()]
-    return Primal(point, errors, noise, violation, is_feasible)
+    return Primal(point, errors, noise, violation, is_feasible, is_tight)
 
 
 def _minorant(block: Any, u: Array, result: Any, z: Any, tangent: Array, weight: Any) -> tuple[Array, Array, Array]:
@@ -153,7 +156,7 @@ def certify(form: Form, x: Array, duals: Duals, scales: Array) -> Certificate:
     is_valid, noise = bound.is_level & form.is_sound, bound.rounding + primal.noise
     gap = xp.maximum(bound.slackness + bound.excess, 0) + bound.excess + noise
     gap = xp.where(is_valid & primal.is_feasible & (duals.objective > 0) & ~xp.isnan(gap), gap, np.inf)
-    is_exact = (bound.imbalance <= 1) & (bound.slackness <= ROUNDINGS * noise) & primal.is_feasible
+    is_exact = (bound.imbalance <= 1) & (bound.slackness <= ROUNDINGS * noise) & primal.is_tight
     limits = sum(((bound.slopes[at] * abs(form.blocks[at].offset)).sum() for at in form.constraints), 0 * noise)
     limits += abs(duals.equalities) @ abs(form.equalities.targets) if form.equalities else 0
     contradicts = is_valid & (duals.objective == 0) & (-bound.slackness > ROUNDINGS / 4 * bound.rounding + tiny(x))
@@ -164,7 +167,7 @@ def certify(form: Form, x: Array, duals: Duals, scales: Array) -> Certificate:
 def recession(form: Form, point: Point, ray: Array) -> tuple[Array, Array]:
     """Whether the constraints never stop the ray and the objective falls along it without limit; or never rises."""
     xp, allowed = namespace(ray), 4 * ROUNDINGS * epsilon(ray)
-    rates, sizes, is_open = Flow(), Flow(), xp.isfinite(ray).all()
+    rates, sizes, is_open = Flow(), Flow(), xp.isfinite(ray).all() & ray.any()
     for at, (block, u) in enumerate(zip(form.blocks, point.arguments, strict=True)):
         own = 0 * u if block.sizes is None else block.sizes.dot(abs(ray)).reshape(u.shape)
         du, size = rates.into(at, block.linear(ray)), sizes.into(at, own)

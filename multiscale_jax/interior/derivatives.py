@@ -12,8 +12,8 @@ from ..core.solution import Solution, replace
 from ..kernels.numerics import finite_or
 from ..lowering.form import Form, evaluate
 from . import finish
+from .iterate import equality_residual
 from .method import State, floor_of
-from .path import equality_residual
 from .system import System
 
 # Each gains a third of the digits.
@@ -40,7 +40,7 @@ def _x_rule(known: tuple, problem: Problem, push: Push) -> Array:
         z, scalings, zetas = finish.references(form, state.now, done)
         return System(form, done.point, z, scalings, state.weight), scalings, zetas
 
-    solver = system_at(fixed, state.finish)[0].factor(state.hessian, floor_of(state))[0]
+    solver = system_at(fixed, state.finish)[0].factor(state.hessian, floor_of(fixed, state))[0]
 
     def minimizer(moved: Problem) -> Array:
         form, x = moved.objective.form, state.best.x
@@ -51,7 +51,7 @@ def _x_rule(known: tuple, problem: Problem, push: Push) -> Array:
             system, scalings, zetas = system_at(form, done)
             return finish.advance(form, done, system, solver, scalings, zetas)[0], None
 
-        first = state.finish._replace(point=point, residual=equality_residual(form, x))
+        first = state.finish._replace(point=point, closes=jnp.asarray(True), residual=equality_residual(form, x))
         return lax.scan(one_pass, first, length=_PASSES)[0].point.x[: form.count]
 
     return only_if_solved(known[1], push(minimizer))

@@ -18,8 +18,8 @@ from ..evidence.certificate import Duals
 from ..kernels.numerics import epsilon, namespace, positive_or
 from ..linalg.maps import is_selection
 from ..lowering.form import Flow, Form, Point
-from .path import equality_residual, for_cones, gap_of
-from .start import Iterate, has_remainder
+from .iterate import Iterate, equality_residual, for_cones, gap_of
+from .start import has_remainder
 from .system import System
 
 
@@ -37,11 +37,13 @@ class Finish(NamedTuple):
     y: Any
     residual: Any  # of the equalities
     has_changed: Array  # the active set, in the last pass
+    decrement: Array  # of the last pass
+    closes: Array  # whether the primal residuals are still to be closed. Once they are rounding, that only adds noise.
 
     @staticmethod
     def begin(form: Form, goal: Any, faces: list, now: Iterate, point: Point) -> "Finish":
         xp, residual = namespace(now.x), equality_residual(form, now.x)
-        return Finish(xp.asarray(goal, np.int32), faces, point, now.z, now.y, residual, xp.asarray(False))
+        return Finish(xp.asarray(goal, np.int32), faces, point, now.z, now.y, residual, xp.asarray(False), np.inf + 0 * point.value, xp.asarray(goal != Goal.FARKAS.value))
 
 
 def of_objective(finish: Finish, weight: Array) -> Array:
@@ -61,13 +63,14 @@ def references(form: Form, now: Iterate, finish: Finish) -> tuple[list, list, li
         return slack, z, cone.scaling(positive_or(margin) * cone.inverse(z), z)
 
     def one(atom: Any, face: Any, slack: Array, z: Array, s0: Array, z0: Array) -> tuple:
-        cone, centre = atom.cone, lambda: (s0, z0, atom.cone.scaling(s0, z0))
+        cone, latest, centre = atom.cone, z, lambda: (s0, z0, atom.cone.scaling(s0, z0))
         if xp is np:
             s, z, scaling = cone.on_face(face, slack, z) if is_face else for_farkas(cone, slack, z, z0) if is_farkas else centre()
         else:
             other = select(is_farkas, for_farkas(cone, slack, z, z0), centre())
             s, z, scaling = select(is_face, cone.on_face(face, slack, z), other)
-        return z, jax.lax.stop_gradient(scaling) if xp is not np else scaling, z - cone.weigh(scaling, slack - s)
+        z = xp.where(finish.closes | is_face | is_farkas, z, latest)
+        return z, jax.lax.stop_gradient(scaling) if xp is not np else scaling, z - cone.weigh(scaling, xp.where(finish.closes, slack - s, 0))
 
     found = for_cones(form, one, finish.faces, slacks, finish.z, now.s, now.z)
     return tuple([None if parts is None else parts[at] for parts in found] for at in range(3))  # type: ignore[return-value]
@@ -100,8 +103,8 @@ def _carried(form: Form, point: Point, x: Array, dx: Array, dt: list) -> Point:
 
 def advance(form: Form, finish: Finish, system: System, solver: Any, scalings: list, zetas: list) -> tuple[Finish, list]:
     """One pass on a fixed active set. Also the slacks that it foresees."""
-    xp, point, is_farkas = namespace(finish.point.x), finish.point, finish.goal == Goal.FARKAS.value
-    closing = None if finish.residual is None else xp.where(is_farkas, 0, finish.residual)
+    xp, point = namespace(finish.point.x), finish.point
+    closing = None if finish.residual is None else xp.where(finish.closes, finish.residual, 0)
     found = system.solve(solver, zetas, finish.y, closing)
     changes = for_cones(form, lambda atom, du, dt: atom.slack(du, dt), found.du, found.dt)
     z = for_cones(form, lambda atom, zeta, w, ds: zeta - atom.cone.weigh(w, ds), zetas, scalings, changes)
@@ -113,7 +116,7 @@ def advance(form: Form, finish: Finish, system: System, solver: Any, scalings: l
     point = _carried(form, point, xp.where(is_pinned, places, point.x + dx), dx, found.dt)
     if form.equalities:
         finish = finish._replace(y=finish.y + found.dy, residual=finish.residual + form.equalities.matrix @ dx)
-    return finish._replace(point=point, z=z), slacks
+    return finish._replace(point=point, z=z, decrement=found.decrement), slacks
 
 
 def step(form: Form, now: Iterate, finish: Finish, factor: Callable, weight: Array) -> tuple[Finish, System, Any]:
@@ -138,7 +141,7 @@ def _flushed(new: Array, moved: Array) -> Array:
     return namespace(new).where(abs(new) <= epsilon(new) ** 0.75 * moved, 0, new)
 
 
-def result(form: Form, now: Iterate, finish: Finish, lengths: Array, weight: Array) -> tuple[Array, Duals]:
+def result(form: Form, now: Iterate, first: Point, finish: Finish, lengths: Array, weight: Array) -> tuple[Array, Duals]:
     xp, x, is_face = namespace(now.x), finish.point.x, finish.goal == Goal.FACE.value
 
     def multipliers(atom: Any, face: Any, z: Array, z0: Array) -> Array:
@@ -148,4 +151,6 @@ def result(form: Form, now: Iterate, finish: Finish, lengths: Array, weight: Arr
     z = for_cones(form, multipliers, finish.faces, finish.z, now.z)
     y = None if now.y is None else _flushed(finish.y, abs(finish.y - now.y))
     x = form.clip(_flushed(x, lengths * abs((x - now.x) / lengths).max()))
-    return x, Duals(z, finish.point.arguments, y, of_objective(finish, weight))
+    pairs = zip(form.blocks, finish.point.arguments, first.arguments, strict=True)
+    tangents = [None if block.atom.cone else _flushed(u, abs(u - u0)) for block, u, u0 in pairs]
+    return x, Duals(z, tangents, y, of_objective(finish, weight))

@@ -1,7 +1,5 @@
 """A centred start, whose lengths follow from the data, so that it does not depend on units."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 from jax import Array
 
@@ -10,20 +8,11 @@ from ..core.control import loop
 from ..kernels.numerics import epsilon, finite_or, namespace, positive_or, tiny
 from ..linalg.maps import Dense, Map
 from ..lowering.form import OBJECTIVE, Flow, Form, Point, evaluate, weight_of, weighted
+from .iterate import Iterate
 
 _EQUILIBRATION_PASSES = 3
 # A remainder may overflow or be undefined a length away, so x moves off its bounds by this share of one.
 _CAUTION = 0.01
-
-
-class Iterate(NamedTuple):
-    """Epigraph variables t, slacks s and multipliers z for each block that has them, and y for the equalities."""
-
-    x: Array
-    t: list
-    s: list
-    z: list
-    y: Any
 
 
 def has_remainder(form: Form) -> bool:
@@ -77,6 +66,7 @@ def _length(form: Form, point: Point, scales: Array, hessian: Array | None) -> A
         needs.append((abs(matrix @ x - targets) / positive_or(abs(matrix) @ scales, np.inf)).max())
     gradient, diagonal = _gradient(form, point)
     diagonal = diagonal if hessian is None else abs(hessian.diagonal())
+    gradient = xp.where(diagonal > 0, gradient, 0)
     heading = scales * gradient / positive_or(abs(scales * gradient).max())
     needs.append(finite_or(abs(scales * gradient) @ abs(heading) / positive_or(diagonal @ (scales * heading) ** 2, np.inf)))
     needs.append(abs(x / scales).mean() / 8)

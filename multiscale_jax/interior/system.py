@@ -14,9 +14,10 @@ from jax import Array
 from ..atoms.atom import Model
 from ..atoms.quadratic import Product
 from ..atoms.remainder import Curve, Remainder
-from ..kernels.numerics import epsilon, generic_direction, namespace, tiny
+from ..kernels.numerics import epsilon, generic_direction, namespace, positive_or, tiny
 from ..linalg.maps import Dense, Map, add, compose, mixed
-from ..linalg.newton import MOST_DENSE, DenseSystem, Factored, Gram, MatrixFreeSystem
+from ..linalg.newton import MOST_DENSE, DenseSystem, Gram, MatrixFreeSystem
+from ..lowering.expression import identity
 from ..lowering.form import OBJECTIVE, Block, Flow, Form, Point, weight_of, weighted
 
 
@@ -54,6 +55,11 @@ def _along(slope: Array, du: Array) -> Array:
     return slope[0] * du[0] if len(slope) == 1 else (slope * du).sum(axis=0)
 
 
+def _lever(model: Model) -> Array:
+    """The du that a pull along the slope would cause."""
+    return model.slope / positive_or(model.curvature, np.inf)
+
+
 def _grams(block: Block, rows: Map, curvature: Any, weight: Any) -> list[Gram]:
     if not isinstance(block.atom, Product):
         return [] if curvature is None else [Gram(rows, curvature.ravel())]
@@ -86,7 +92,7 @@ class System:
             weight = self.weights[at] = weight_of(block, self.slopes, of_objective)
             if expansion is not None:
                 self.slopes[at] = weighted(block, expansion.slope, weight)
-            elif block.has_children:
+            else:
                 self.slopes[at] = block.atom.adjoint(z[at])[0]
         self.models: list[Model] = []
         self.series: list[Series | None] = []
@@ -113,7 +119,7 @@ class System:
         if model.slope is None:
             return Series(compliance, gain, None, None)
         along = _along(model.slope, compliance * gain * model.slope)
-        left = 1 if model.coupling is None else namespace(along).maximum(1 - along * model.coupling, epsilon(along))
+        left = 1 if model.coupling is None else model.radial + model.coupling * _along(gain * model.slope, _lever(model))
         return Series(compliance, gain, along, 1 / left)
 
     def terms(self, skips_constant: bool) -> tuple[list[Gram], list[Gram], list[tuple[int, Map]]]:
@@ -125,31 +131,40 @@ class System:
             parts = below.get(at, []) + ([] if block.matrix is None else [block.matrix])
             if not parts or (skips_constant and _is_constant(block)):
                 continue
-            rows, (curvature, slope, coupling, _), grams = add(parts), model, conic if block.atom.cone else smooth
+            rows, grams = add(parts), conic if block.atom.cone else smooth
+            curvature, slope, coupling, _, radial = model
             if series:
                 curvature, slope = series.gain * curvature, None if slope is None else series.gain * slope
+                coupling = None if coupling is None else coupling * series.coupling_gain
+            is_read = block.parent not in (None, OBJECTIVE)
+            if coupling is not None or is_read:
+                results = compose(Dense(slope.T), rows) if is_coupled(block) else mixed(rows, slope)
+            if coupling is not None and isinstance(rows, Dense):
+                # Taken out of the rows, and not out of their Gram matrix, the coupling cancels without loss.
+                shares = coupling / (1 + (radial * series.coupling_gain if series else radial) ** 0.5) * _lever(model)
+                centred = rows.array().reshape(*shares.shape, -1) - shares[..., None] * results.array()
+                rows = Dense(centred.reshape(rows.shape))
+            elif coupling is not None:
+                grams.append(Gram(results, coupling, -1))
             grams += _grams(block, rows, curvature, self.weights[at])
             remainders += [(at, rows)] * is_coupled(block)
-            if coupling is not None or block.parent not in (None, OBJECTIVE):
-                results = compose(Dense(slope.T), rows) if is_coupled(block) else mixed(rows, slope)
-                if coupling is not None:
-                    grams.append(Gram(results, coupling * series.coupling_gain if series else coupling, -1))
-                    results = results.scaled(series.coupling_gain) if series else results
-                if block.parent != OBJECTIVE:
-                    below.setdefault(block.parent, []).append(compose(block.link, results))
+            if is_read:
+                results = results.scaled(series.coupling_gain) if series and coupling is not None else results
+                below.setdefault(block.parent, []).append(compose(block.link, results))
         return smooth, conic, remainders
 
     def _hessian_dot(self, at: int, rows: Map, v: Array) -> Array:
         atom, u = self.form.blocks[at].atom, self.point.arguments[at]
         return rows.transposed_dot(atom.hessian_dot(u, self.weights[at], rows.dot(v)))
 
-    def factor(self, constant: Array | None, floor: Array) -> tuple[DenseSystem | MatrixFreeSystem, Array | None]:
+    def factor(self, constant: Array | None, floor: Array, damping: Array | None = None) -> tuple[DenseSystem | MatrixFreeSystem, Array | None]:
         """A solver, and the Hessian of the smooth atoms: only its diagonal, if K is not formed.
 
-        `floor` is the least curvature that an unknown is scaled as if it had.
+        `floor` is the least curvature that an unknown is scaled as if it had. `damping` is added to the diagonal.
         """
         form, xp = self.form, namespace(floor)
         smooth, conic, remainders = self.terms(is_dense(form))
+        conic += [] if damping is None else [Gram(identity(floor.size, floor.dtype), damping)]
         floor = xp.maximum(floor, tiny(floor) / epsilon(floor))
         if not is_dense(form):
             products = [functools.partial(self._hessian_dot, *remainder) for remainder in remainders]
@@ -159,20 +174,22 @@ class System:
             columns = diagonal**-0.5 if form.is_free is None else xp.where(form.is_free, diagonal**-0.5, 0)
             products += [gram.dot for gram in (*smooth, *conic)]
             return MatrixFreeSystem(products, columns), hessian + 0 * floor
-        parts = [gram.array() for gram in smooth] + ([] if constant is None else [self.of_objective * constant])
+        whole = [gram.array() for gram in smooth if gram.others] + ([] if constant is None else [self.of_objective * constant])
         for at, rows in remainders:
-            parts.append(form.blocks[at].atom.hessian(self.point.arguments[at], self.weights[at], rows))
-        hessian = functools.reduce(xp.add, parts) if parts else None
-        parts = [gram.array() for gram in conic if gram.sign > 0] + ([] if hessian is None else [hessian])
-        matrix = functools.reduce(xp.add, parts) if parts else xp.zeros((floor.size,) * 2, floor.dtype)
+            whole.append(form.blocks[at].atom.hessian(self.point.arguments[at], self.weights[at], rows))
+        summed = lambda *parts: functools.reduce(xp.add, kept) if (kept := [p for p in parts if p is not None]) else None
+        given, smooth = summed(*whole), [gram for gram in smooth if not gram.others]
+        hessian = summed(given, *(gram.array() for gram in smooth))
+        matrix = summed(hessian, *(gram.array() for gram in conic if gram.sign > 0))
+        matrix = xp.zeros((floor.size,) * 2, floor.dtype) if matrix is None else matrix
         diagonal = abs(matrix.diagonal()) + floor
-        matrix = functools.reduce(xp.add, [gram.array() for gram in conic if gram.sign < 0], matrix)
+        matrix = summed(matrix, *(gram.array() for gram in conic if gram.sign < 0))
         equalities = form.equalities and form.equalities.matrix
-        return DenseSystem(matrix, equalities, Factored.of(matrix, diagonal, form.is_free, equalities)), hessian
+        return DenseSystem.of([*smooth, *conic], given, matrix, diagonal, form.is_free, equalities), hessian
 
     def _answer(self, at: int, du: Any, weight: Any, aim: Any) -> tuple[Any, Any, Any]:
         """A block's new slope y and the changes of its u and t, if its children's results did not give way."""
-        (curvature, slope, coupling, compliance), series = self.models[at], self.series[at]
+        (curvature, slope, coupling, compliance, _), series = self.models[at], self.series[at]
         y, aimed = aim or (0, 0)
         if slope is not None:
             force = weight - aimed
@@ -214,15 +231,18 @@ class System:
                 y[at], du[at], dt[at] = self._answer(at, du[at], weight, aims[at])
         return y, du, dt
 
-    def solve(self, solver: Any, zetas: Sequence, multipliers: Any, residual: Any) -> Direction:
-        """`multipliers` and `residual` are those of the equalities."""
-        form = self.form
-        aims = [None if zeta is None else block.atom.adjoint(zeta) for block, zeta in zip(form.blocks, zetas, strict=True)]
-        gradient = self.of_objective * form.slope
-        for block, y in zip(form.blocks, self._sweep(None, aims)[0], strict=True):
+    def gradient(self, slopes: Sequence, multipliers: Any) -> Array:
+        """Of the Lagrangian, in x."""
+        form, gradient = self.form, self.of_objective * self.form.slope
+        for block, y in zip(form.blocks, slopes, strict=True):
             gradient = gradient if block.matrix is None else gradient + block.matrix.transposed_dot(y.ravel())
-        if form.equalities is not None:
-            gradient = gradient + multipliers @ form.equalities.matrix
-        dx, dy = solver.solve(-gradient, None if residual is None else -residual)
+        return gradient if form.equalities is None else gradient + multipliers @ form.equalities.matrix
+
+    def solve(self, solver: Any, zetas: Sequence, multipliers: Any, residual: Any, left: Any = 0) -> Direction:
+        """`multipliers` and `residual` are those of the equalities. The step leaves the gradient `left`."""
+        blocks = self.form.blocks
+        aims = [None if zeta is None else block.atom.adjoint(zeta) for block, zeta in zip(blocks, zetas, strict=True)]
+        pull = left - self.gradient(self._sweep(None, aims)[0], multipliers)
+        dx, dy = solver.solve(pull, None if residual is None else -residual)
         _, du, dt = self._sweep(dx, aims)
-        return Direction(dx, du, dt, dy, abs(gradient @ dx))
+        return Direction(dx, du, dt, dy, abs(pull @ dx))

@@ -7,15 +7,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..core.control import loop
-from ..core.linear import cholesky, cholesky_solve, identity_like, invert_lower
+from ..core.control import loop, on_host, when
+from ..core.linear import cholesky, cholesky_solve, eigh, gram_in, identity_like, invert_lower
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or
-from .maps import Map, compose, transposed
+from .maps import Dense, Map, Sparse, compose, transposed
 
 # The most unknowns for which K is formed. With general constraints it always is.
 MOST_DENSE = 2500
 # A factorization that fails is tried again with this many times the shift.
 _RAISE = 64
+# A pivot within this many roundings of zero has too few digits to steer by.
+_LOST = 256
 _MOST_PRODUCTS = 500
 
 
@@ -33,6 +35,13 @@ class Gram(NamedTuple):
         half = compose(transposed(self.rows.scaled(self.weights)), self.others).array()
         return half + half.T
 
+    def in_basis(self, basis: Array) -> Array:
+        """basis·self·basisᵀ, from the turned rows, which keeps the digits that `array` loses."""
+        rows = self.rows.for_scipy() if isinstance(self.rows, Sparse) and on_host((self.rows, basis)) else None
+        if rows is not None:
+            return self.sign * gram_in(basis, rows, self.weights)
+        return self.sign * compose(self.rows, Dense(basis.T)).gram(self.weights)
+
     def dot(self, x: Array) -> Array:
         if self.others is None:
             return self.sign * self.rows.transposed_dot(self.weights * self.rows.dot(x))
@@ -47,63 +56,96 @@ class Gram(NamedTuple):
         return 2 * of(self.rows) ** 0.5 * of(self.others) ** 0.5
 
 
-def shifted_cholesky(matrix: Array) -> Array:
+def shifted_cholesky(matrix: Array, roundings: float = 4) -> Array:
     """The factor of a matrix with a diagonal of about one, plus the least shift that rounding calls for."""
     xp, eye = namespace(matrix), identity_like(matrix)
     again = lambda now: (cholesky(matrix + now[1] * eye), _RAISE * now[1])
     has_failed = lambda now: ~xp.isfinite(now[0][-1, -1]) & (now[1] < _RAISE * len(matrix))
-    return loop(has_failed, again, (np.nan * eye, xp.asarray(4 * epsilon(matrix), matrix.dtype)))[0]
+    return loop(has_failed, again, (np.nan * eye, xp.asarray(roundings * epsilon(matrix), matrix.dtype)))[0]
 
 
-class Factored(NamedTuple):
-    """In units in which K has a unit diagonal and E rows of length one, K + EᵀE and its Schur complement."""
+class Schur(NamedTuple):
+    """E with rows of length one, and the factor of E·(K + EᵀE)⁻¹·Eᵀ with a diagonal of one."""
 
-    columns: Array
+    rows: Array
+    equalities: Array
+    scales: Array
     factor: Array
-    equalities: Any = None  # the scales of E's rows, E in those units, and the Schur complement's scales and factor
 
     @staticmethod
-    def of(matrix: Array, diagonal: Array, is_free: Any, equalities: Array | None) -> "Factored":
-        """`diagonal` is the size of K's terms. Unknowns that are not free do not move."""
-        xp = namespace(matrix, diagonal)
-        columns = 1 / xp.sqrt(diagonal)
-        if is_free is not None:
-            columns = xp.where(is_free, columns, 0)
-        matrix = columns[:, None] * matrix * columns
-        if equalities is None:
-            return Factored(columns, shifted_cholesky(matrix))
-        rows = 1 / positive_or(norm(equalities * columns), np.inf)
-        equalities = rows[:, None] * equalities * columns
-        factor = shifted_cholesky(matrix + equalities.T @ equalities)
-        if xp is np:
+    def of(rows: Array, equalities: Array, factor: Array) -> "Schur":
+        if namespace(factor) is np:
             half = invert_lower(factor) @ equalities.T
         else:
             half = jax.scipy.linalg.solve_triangular(factor, equalities.T, lower=True)
         scales = 1 / positive_or(norm(half, axis=0), np.inf)
         half = half * scales
-        return Factored(columns, factor, (rows, equalities, scales, shifted_cholesky(half.T @ half)))
-
-    def solve(self, f: Array, g: Any) -> tuple[Array, Any]:
-        if self.equalities is None:
-            return self.columns * cholesky_solve(self.factor, self.columns * f), None
-        rows, equalities, scales, schur = self.equalities
-        f, g = self.columns * f + (rows * g) @ equalities, rows * g
-        dy = scales * cholesky_solve(schur, scales * (equalities @ cholesky_solve(self.factor, f) - g))
-        return self.columns * cholesky_solve(self.factor, f - dy @ equalities), rows * dy
+        return Schur(rows, equalities, scales, shifted_cholesky(half.T @ half, _LOST))
 
 
 class DenseSystem(NamedTuple):
+    """K + EᵀE and its factor, in a basis in which it is well scaled. `None` stands for the scaled unknowns."""
+
+    columns: Array
+    basis: Any
     matrix: Array
-    equalities: Any
-    factored: Factored
+    factor: Array
+    schur: Schur | None
+
+    @staticmethod
+    def of(grams: Sequence[Gram], given: Any, matrix: Array, diagonal: Array, is_free: Any, equalities: Any) -> "DenseSystem":
+        """`matrix` is the sum of `grams` and of a Hessian that is `given` whole, and `diagonal` the size of its terms.
+
+        Unknowns that are not free do not move.
+        """
+        xp, eps = namespace(matrix, diagonal), epsilon(matrix)
+        columns = diagonal**-0.5 if is_free is None else xp.where(is_free, diagonal**-0.5, 0)
+        matrix = columns[:, None] * matrix * columns
+        matrix = matrix if is_free is None else matrix + xp.diag((~is_free).astype(matrix.dtype))
+        if equalities is not None:
+            rows = 1 / positive_or(norm(equalities * columns), np.inf)
+            grams = [*grams, Gram(Dense(equalities), rows**2)]
+            equalities = rows[:, None] * equalities * columns
+            matrix = matrix + equalities.T @ equalities
+        factor = shifted_cholesky(matrix)
+
+        def resolved(_: Any) -> tuple[Array, Array, Array]:
+            """The rows are read again in the basis of the first factor, as in shifted CholeskyQR."""
+            first = invert_lower(factor)
+            turned, unsure = 0 * matrix, (first**2) @ (columns == 0)
+            for gram in grams:
+                part = gram.in_basis(first * columns)
+                turned, unsure = turned + part, unsure + (gram.sign < 0) * 4 * eps * abs(part.diagonal())
+            if given is not None:
+                turned = turned + (first * columns) @ given @ (first * columns).T
+                unsure = unsure + 4 * eps * (first * columns) ** 2 @ abs(given.diagonal())
+            values, vectors = eigh(turned + xp.diag(unsure))
+            # A direction that is lost even so keeps its shift, or rounding would drive x far along it.
+            values = xp.where(values > _LOST * len(values) ** 0.5 * eps, values, 1)
+            return (vectors / xp.sqrt(values)).T @ first, identity_like(matrix), identity_like(matrix)
+
+        plain = (None if xp is np else identity_like(matrix), matrix, factor)
+        basis, matrix, factor = when(factor.diagonal().min() ** 2 < _LOST * len(matrix) ** 0.5 * eps, resolved, plain)
+        schur = None if equalities is None else Schur.of(rows, equalities if basis is None else equalities @ basis.T, factor)
+        return DenseSystem(columns, basis, matrix, factor, schur)
+
+    def _eliminated(self, f: Array, g: Array) -> tuple[Array, Array]:
+        _, equalities, scales, factor = self.schur  # type: ignore[misc]
+        dy = scales * cholesky_solve(factor, scales * (equalities @ cholesky_solve(self.factor, f) - g))
+        return cholesky_solve(self.factor, f - dy @ equalities), dy
 
     def solve(self, f: Array, g: Any) -> tuple[Array, Any]:
-        dx, dy = self.factored.solve(f, g)
-        if dy is None:
-            return dx, None
-        # The Schur complement squares the condition of E. One refinement wins that back.
-        more = self.factored.solve(f - self.matrix @ dx - dy @ self.equalities, g - self.equalities @ dx)
-        return dx + more[0], dy + more[1]
+        f, dy = self.columns * f if self.basis is None else self.basis @ (self.columns * f), None
+        if self.schur is None:
+            dx = cholesky_solve(self.factor, f)
+        else:
+            equalities, g = self.schur.equalities, self.schur.rows * g
+            f = f + g @ equalities
+            dx, dy = self._eliminated(f, g)
+            # The Schur complement squares the condition of E. One refinement wins that back.
+            more = self._eliminated(f - self.matrix @ dx - dy @ equalities, g - equalities @ dx)
+            dx, dy = dx + more[0], self.schur.rows * (dy + more[1])
+        return self.columns * (dx if self.basis is None else dx @ self.basis), dy
 
 
 class MatrixFreeSystem(NamedTuple):

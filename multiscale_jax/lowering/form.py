@@ -100,10 +100,10 @@ class Point(NamedTuple):
     value: Array
 
 
-def evaluate(form: Form, x: Array, epigraphs: Sequence | None = None, known: Point | None = None) -> Point:
+def evaluate(form: Form, x: Array, epigraphs: Any = None, known: Point | None = None) -> Point:
     """The true functions at x, or with `epigraphs` for the results of the atoms that have kinks.
 
-    `known` is another evaluation at the same x, whose leaves are used again.
+    They are a list, or a function of a block's place and its argument. `known` is another evaluation at the same x, whose leaves are used again.
     """
     flow, arguments, results, expansions = Flow(), [], [], []
     for at, block in enumerate(form.blocks):
@@ -116,7 +116,7 @@ def evaluate(form: Form, x: Array, epigraphs: Sequence | None = None, known: Poi
             expansion = block.atom.expand(u) if expansion is None else expansion
             result = expansion.value
         elif not block.is_constraint:
-            result = block.atom.value(u) if epigraphs is None else epigraphs[at]
+            result = block.atom.value(u) if epigraphs is None else epigraphs(at, u) if callable(epigraphs) else epigraphs[at]
         elif block.stands_for is not None and epigraphs is None:
             own = slice(block.stands_for, block.stands_for + u.size)
             x, u = set_at(x, own, x[own] + u[0]), 0 * u

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..atoms.polyhedral import Hinge
 from ..atoms.quadratic import Spline
-from ..kernels.numerics import epsilon, namespace, positive_or
+from ..kernels.numerics import epsilon, huge, namespace
 from .constants import is_false, is_zero
 from .expression import Expression, Unreadable, applied, total
 
@@ -23,12 +23,15 @@ _MOST_CALLS = 400
 # Knots, values or slopes that are this many roundings apart are the same.
 _SAME = 16
 
-Jet = tuple[Any, Any, Any]
+Jet = tuple[Any, Any, Any, Any]
 
 
 @dataclasses.dataclass(eq=False)
 class Piecewise:
-    """`jet(at, toward)` is the value, slope and half the curvature, at `at`, of the piece that holds at + toward."""
+    """`jet(at, toward)` describes, at `at`, the piece that holds at + toward.
+
+    It is the value, the slope, half the curvature, and the sum of the sizes of the value's terms.
+    """
 
     jet: Callable[[Any, Any], Jet]
     degree: int
@@ -36,15 +39,19 @@ class Piecewise:
     calls: int = 1
 
     def value(self, at: Any, toward: Any) -> Any:
-        value, slope, half = self.jet(at, toward)
+        value, slope, half, _ = self.jet(at, toward)
         return value + toward * (slope + toward * half) if self.degree else value
 
 
-ROOT = Piecewise(lambda at, toward: (at, 1, 0), 1)
+ROOT = Piecewise(lambda at, toward: (at, 1, 0, abs(at)), 1)
+
+
+def _level(value: Any) -> Jet:
+    return value, 0, 0, abs(value)
 
 
 def constant(value: Any) -> Piecewise:
-    return Piecewise(lambda at, toward: (value, 0, 0), 0)
+    return Piecewise(lambda at, toward: _level(value), 0)
 
 
 def _made_of(parts: Sequence[Piecewise], jet: Callable[[Any, Any], Jet], degree: int, new: Any = ()) -> Piecewise:
@@ -59,14 +66,14 @@ def _stretches(function: Piecewise) -> tuple[Any, Any, Any]:
     """The sorted knots; and for each stretch between them, the knot that it is expanded at and a way into it."""
     xp = namespace(*function.knots.values())
     knots = xp.stack(list(function.knots.values()))
+    size = abs(knots).max(axis=0, keepdims=True)
+    far = (1 + size) * huge(knots) ** 0.2
     if len(knots) == 1:
-        far = positive_or(abs(knots))
         return knots, xp.concatenate([knots, knots]), xp.concatenate([-far, far])
     knots = xp.sort(knots, axis=0)
-    far = positive_or(abs(knots).max(axis=0, keepdims=True))
     # A stretch with no width takes the piece of the next one.
     widths = knots[None] - knots[:, None]
-    widths = xp.where(widths > _SAME * epsilon(knots) * far, widths, 4 * far).min(axis=1)
+    widths = xp.where(widths > _SAME * epsilon(knots) * size, widths, far).min(axis=1)
     return knots, xp.concatenate([knots[:1], knots]), xp.concatenate([-far, widths / 2])
 
 
@@ -77,7 +84,7 @@ def _zeros(function: Piecewise, like: Any) -> list:
     if function.degree == 0:
         return []
     at, toward = _stretches(function)[1:] if function.knots else (0 * like[None], None)
-    value, slope, _ = function.jet(at, toward)
+    value, slope, *_ = function.jet(at, toward)
     xp = namespace(value, slope, at)
     step = -value / xp.where(slope == 0, 1, slope)
     crosses = (slope != 0) & xp.isfinite(step)
@@ -89,21 +96,24 @@ def _zeros(function: Piecewise, like: Any) -> list:
 
 
 def _sum(a: Piecewise, b: Piecewise, sign: int = 1) -> Piecewise:
-    jet = lambda *where: tuple(p + q if sign > 0 else p - q for p, q in zip(a.jet(*where), b.jet(*where), strict=True))
-    return _made_of((a, b), jet, max(a.degree, b.degree))  # type: ignore[arg-type]
+    def jet(at: Any, toward: Any) -> Jet:
+        (p, p1, p2, size), (q, q1, q2, more) = a.jet(at, toward), b.jet(at, toward)
+        return (p + q, p1 + q1, p2 + q2, size + more) if sign > 0 else (p - q, p1 - q1, p2 - q2, size + more)
+
+    return _made_of((a, b), jet, max(a.degree, b.degree))
 
 
 def _product(a: Piecewise, b: Piecewise) -> Piecewise:
     def jet(at: Any, toward: Any) -> Jet:
-        (p, p1, p2), (q, q1, q2) = a.jet(at, toward), b.jet(at, toward)
-        return p * q, p1 * q + p * q1, p2 * q + p1 * q1 + p * q2
+        (p, p1, p2, size), (q, q1, q2, more) = a.jet(at, toward), b.jet(at, toward)
+        return p * q, p1 * q + p * q1, p2 * q + p1 * q1 + p * q2, size * abs(q) + abs(p) * more
 
     return _made_of((a, b), jet, a.degree + b.degree)
 
 
 def steps(fn: Callable[..., Any], parts: Sequence[Piecewise], new: Any = ()) -> Piecewise:
     """`fn` of the parts' values, which is constant between their knots and the `new` ones."""
-    return _made_of(parts, lambda *where: (fn(*(part.value(*where) for part in parts)), 0, 0), 0, new)
+    return _made_of(parts, lambda *where: _level(fn(*(part.value(*where) for part in parts))), 0, new)
 
 
 def _choice(which: Piecewise, cases: Sequence[Piecewise]) -> Piecewise:
@@ -157,12 +167,13 @@ def combined(kind: str, args: Sequence[Piecewise], like: Any) -> Piecewise:
 def as_atoms(function: Piecewise, root: Expression) -> Expression:
     """A hinge for each jump in slope, and what is left: a line, or a spline."""
     knots, at, toward = _stretches(function)
-    value, slope, half = (part + 0 * at for part in function.jet(at, toward))
+    value, slope, half, size = (part + 0 * at for part in function.jet(at, toward))
     xp, eps, widths = namespace(value, slope, half), _SAME * epsilon(knots), knots - at[:-1]
     # The pieces to the left of each knot, carried up to it.
     bends = half[:-1] * widths
     left, rises = slope[:-1] + 2 * bends, (slope[:-1] + bends) * widths
-    size = abs(value[:-1]) + abs(value[1:]) + (abs(left) + abs(slope[1:])) * (abs(knots) + abs(at[:-1]))
+    value = xp.where(abs(value) <= epsilon(knots) * size, 0, value)
+    size = size[:-1] + size[1:] + (abs(left) + abs(slope[1:])) * (abs(knots) + abs(at[:-1]))
     is_continuous = ~(abs(value[:-1] + rises - value[1:]) > eps * size).any()
     noise = eps * (abs(slope[:-1]) + (abs(half[:-1]) + abs(half[1:])) * (abs(knots) + abs(at[:-1])))
     right = xp.where(abs(slope[1:] - left) <= noise, left, slope[1:])

@@ -1,5 +1,6 @@
 """A user's function as a program plus its data. It is traced at every call, so it is never stale."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -7,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.control import record, static
+from ..core.compiling import query
+from ..core.control import held_fixed, is_staging, is_traced, record, static
 from ..core.inputs import as_array, is_array
 from ..core.variables import Layout, join_arrays, split_arrays
 from ..kernels.numerics import PyTree
 from .interpreter import Interpreter
+from .poles import has_crossed, poles, sides
 from .program import Program, read
 from .rounding import Rounded, Rounding, half_unit
 from .subgradients import Subgradients
@@ -30,13 +33,34 @@ class Traced:
     program: Program = static()
     width: int = static()  # the most numbers that one evaluation holds in one array
     row_width: int = static()  # the same, of those that are computed from the row
+    home: Array | None = None  # the sides of its poles on which it is defined
 
     def constants(self) -> dict[int, Any]:
         return self.program.constants(self.arrays, self.numbers)
 
     def __call__(self, x: Array, *row: PyTree) -> Array:
-        args = [x, *jax.tree.leaves(row), *self.passed]
-        return jnp.asarray(Subgradients(self.program, self.constants()).run(self.program.graph, args)[0], x.dtype)
+        run = Subgradients(self.program, self.constants())
+        value = jnp.asarray(run.run(self.program.graph, [x, *jax.tree.leaves(row), *self.passed])[0], x.dtype)
+        if self.home is None:
+            return value
+        return value * jnp.where(has_crossed(self.home, self._sides(run)), jnp.nan, 1).astype(x.dtype)
+
+    def _sides(self, run: Interpreter) -> Array | None:
+        return sides(self.program, self.program.graph, self.program.graph.inputs[:1], run.values)
+
+    @query
+    def _sides_at(self, x: Array) -> Array | None:
+        run = Subgradients(self.program, self.constants())
+        run.run(self.program.graph, [x, *self.passed])
+        return self._sides(run)
+
+    def kept_beside(self, x: Array) -> "Traced":
+        """The same, but NaN beyond any pole that a step from x would have to jump."""
+        if not any(poles(self.program, self.program.graph, self.program.graph.inputs[:1])):
+            return self
+        fixed, x = held_fixed((self, x))
+        home = fixed._sides_at(jnp.asarray(x) if is_traced(fixed) or is_staging() else x)
+        return dataclasses.replace(self, home=jnp.asarray(home))
 
     def as_written(self, x: Array) -> Array:
         """The same with JAX's own primitives, whose kinks can be read again."""

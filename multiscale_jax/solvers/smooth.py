@@ -91,6 +91,6 @@ def minimize(
             return solve_form(problem, history, progress)[0]
         black_box = TracedRound(objective, objective.batch_limit, None)
         return solve_black_box(black_box, start, layout, given, bundle_for(start.size), options, history, progress)[0]
-    problem = pose(objective, start, layout, method, **options)
+    problem = pose(objective.kept_beside(start), start, layout, method, **options)
     solution, x, _ = solve(method, problem, history, progress)
     return with_implicit_derivatives(on_device(solution), x, problem)

@@ -1,0 +1,59 @@
+"""A primal and dual iterate, and a move from it."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from ..kernels.numerics import tiny
+from ..lowering.form import Form
+from .system import Direction
+
+
+class Iterate(NamedTuple):
+    """Epigraph variables t, slacks s and multipliers z for each block that has them, and y for the equalities."""
+
+    x: Array
+    t: list
+    s: list
+    z: list
+    y: Any
+
+
+class Move(NamedTuple):
+    direction: Direction
+    ds: list
+    dz: list
+
+
+def cones(form: Form, *lists: list) -> Iterator[tuple]:
+    """The cone of each block that has one, and the block's items of `lists`."""
+    return ((block.atom.cone, *items) for block, *items in zip(form.blocks, *lists, strict=True) if block.atom.cone)
+
+
+def for_cones(form: Form, fn: Callable[..., Any], *lists: Any) -> list:
+    """`fn(atom, *items)` for each block with a cone, and `None` for the others."""
+    return [fn(block.atom, *items) if block.atom.cone else None for block, *items in zip(form.blocks, *lists, strict=True)]
+
+
+def gap_of(form: Form, s: list, z: list, zero: Array) -> Array:
+    return sum((a.ravel() @ b.ravel() for _, a, b in cones(form, s, z)), zero)
+
+
+def degree_of(form: Form, s: list) -> int:
+    return max(1, sum(cone.degree(slack) for cone, slack in cones(form, s)))
+
+
+def equality_residual(form: Form, x: Array) -> Any:
+    return form.equalities and form.equalities.matrix @ x - form.equalities.targets
+
+
+def moved(values: list, changes: list, length: Any) -> list:
+    return [None if value is None else value + length * change for value, change in zip(values, changes, strict=True)]
+
+
+def advanced(form: Form, now: Iterate, move: Move, primal: Array, dual: Array) -> Iterate:
+    inside = lambda atom, v: atom.cone.at_least(v, tiny(v))
+    s, z = (for_cones(form, inside, moved(*pair)) for pair in ((now.s, move.ds, primal), (now.z, move.dz, dual)))
+    y = None if now.y is None else now.y + dual * move.direction.dy
+    return Iterate(form.clip(now.x + primal * move.direction.dx), moved(now.t, move.direction.dt, primal), s, z, y)
