@@ -60,9 +60,9 @@ class Spline(SmoothAtom):
         return Expansion(jet[0] + ((jet[1] + slope) * offset)[0] / 2, slope, jet[2:])
 
     def span(self, low: Array, high: Array) -> tuple[Any, Any]:
-        xp, ends = namespace(self.jets), (self.jets[0], self.jets[-1])
-        is_signed = (self.jets[:, 0] >= 0).all(axis=0) & (ends[0][1] <= 0) & (self.jets[1:, 1] >= 0).all(axis=0)
-        return xp.where(is_signed & (self.jets[:, 2] >= 0).all(axis=0), 0.0, -np.inf), np.inf
+        xp = namespace(self.jets)
+        is_signed = (self.jets[:, 0] >= 0).all(axis=0) & (self.jets[0, 1] <= 0) & (self.jets[1:, 1] >= 0).all(axis=0)
+        return xp.where(is_signed & (self.jets[:, 2] >= 0).all(axis=0), 0 * self.knots[0], -np.inf), np.inf
 
     def rising(self, low: Array, high: Array) -> tuple["Spline", Any, Any]:
         first = self.jets[0]

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..atoms.quadratic import Product
 from ..atoms.remainder import Remainder
 from ..kernels.numerics import epsilon, finite_or, namespace, tiny
 from ..lowering.form import OBJECTIVE, Flow, Form, Point, evaluate, weight_of, weighted
@@ -96,7 +95,7 @@ def assess(form: Form, x: Array, scales: Array) -> Primal:
     return Primal(point, errors, noise, violation, is_feasible, is_tight)
 
 
-def _minorant(block: Any, u: Array, result: Any, z: Any, tangent: Array, weight: Any) -> tuple[Array, Array, Array]:
+def _minorant(block: Any, u: Array, error: Array, result: Any, z: Any, tangent: Array, weight: Any) -> tuple[Array, Array, Array]:
     """A slope y of the weighted atom, the sizes of its terms, and by how much its line lies under the atom at u."""
     xp, atom = namespace(u), block.atom
     if atom.cone is not None:
@@ -109,8 +108,8 @@ def _minorant(block: Any, u: Array, result: Any, z: Any, tangent: Array, weight:
     y, sizes = weighted(block, there.slope, weight), weighted(block, abs(there.slope), abs(weight))
     if isinstance(atom, Remainder):
         sizes = sizes + atom.errors(tangent, weight)[1] / epsilon(u)
-    elif there.curvature is not None:
-        sizes = sizes + abs(weight * there.curvature * tangent)
+    if there.curvature is not None:  # a tangent taken a sliver of u's rounding away is as good
+        sizes = sizes + abs(weight * there.curvature) * (abs(tangent) + error / epsilon(u) ** 0.5)
     under = atom.value(du) if atom.is_quadratic else result - there.value - (there.slope * du).sum(axis=0)
     return y, sizes, weight @ under
 
@@ -125,7 +124,7 @@ def _lower_bound(form: Form, primal: Primal, duals: Duals) -> Bound:
         if at == form.bounds:
             continue
         u, weight = point.arguments[at], weight_of(block, slopes, of_objective)
-        y, sizes, under = _minorant(block, u, point.results[at], duals.cones[at], duals.tangents[at], weight)
+        y, sizes, under = _minorant(block, u, primal.errors[at], point.results[at], duals.cones[at], duals.tangents[at], weight)
         slopes[at], slackness = y, slackness + under
         rounding += (abs(y) * (_own_errors(block, x) + eps * abs(u))).sum()
         excess += y[0] @ xp.maximum(u[0], 0) if block.is_constraint else 0
@@ -138,8 +137,8 @@ def _lower_bound(form: Form, primal: Primal, duals: Duals) -> Bound:
         rounding += eps / 2 * (pulls @ abs(x) + abs(y) @ abs(targets))
     # What is left of the slope is rounding, or leads to a bound, which then has it for a multiplier.
     allowed = ROUNDINGS * eps * terms + tiny(x)
-    below, above = (np.inf if side is None else abs(x - side) for side in (form.lower, form.upper))
-    room, is_rounding = xp.where(residual > 0, below, above) + 0 * x, abs(residual) <= allowed
+    below, above = (xp.full_like(x, np.inf) if side is None else abs(x - side) for side in (form.lower, form.upper))
+    room, is_rounding = xp.where(residual > 0, below, above), abs(residual) <= allowed
     is_held = ~is_rounding | (room == 0)
     slackness += abs(residual) @ xp.where(is_held, finite_or(room), 0)
     rounding += abs(residual) @ xp.where(is_held, 0, xp.minimum(abs(x), room))
@@ -162,26 +161,3 @@ def certify(form: Form, x: Array, duals: Duals, scales: Array) -> Certificate:
     contradicts = is_valid & (duals.objective == 0) & (-bound.slackness > ROUNDINGS / 4 * bound.rounding + tiny(x))
     contradiction = xp.where(contradicts, -bound.slackness / limits, 0)
     return Certificate(primal, bound, gap, zero_value(primal.noise, 0 * x), is_exact, contradiction)
-
-
-def recession(form: Form, point: Point, ray: Array) -> tuple[Array, Array]:
-    """Whether the constraints never stop the ray and the objective falls along it without limit; or never rises."""
-    xp, allowed = namespace(ray), 4 * ROUNDINGS * epsilon(ray)
-    rates, sizes, is_open = Flow(), Flow(), xp.isfinite(ray).all() & ray.any()
-    for at, (block, u) in enumerate(zip(form.blocks, point.arguments, strict=True)):
-        own = 0 * u if block.sizes is None else block.sizes.dot(abs(ray)).reshape(u.shape)
-        du, size = rates.into(at, block.linear(ray)), sizes.into(at, own)
-        du = xp.where((abs(du) <= allowed * size) & xp.isfinite(du), 0, du)
-        if block.is_constraint:
-            is_open &= (du <= 0).all()
-            continue
-        rate = block.atom.recession(u, du)
-        if isinstance(block.atom, Product):  # their sum's curvature along the ray must vanish, and then its slope is fixed
-            is_open &= (block.link.dot(du[0] * du[1]) <= 0).all()
-            rate = block.atom.recession(block.offset, du)
-        rates.add(block, rate)
-        sizes.add(block, block.atom.error(0 * u, size) if block.atom.cone else abs(finite_or(rate)), block.link.entrywise(abs))
-    if form.equalities:
-        is_open &= (abs(form.equalities.matrix @ ray) <= allowed * (abs(form.equalities.matrix) @ abs(ray))).all()
-    rate, size = rates.into(OBJECTIVE, form.slope @ ray), sizes.into(OBJECTIVE, abs(form.slope) @ abs(ray))
-    return is_open & (rate < -allowed * size), is_open & (rate <= 0)

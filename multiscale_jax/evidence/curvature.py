@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from ..core.control import repeat, select, when
 from ..core.linear import cholesky, cholesky_solve, eigh, identity_like
 from ..kernels.numerics import epsilon, generic_direction, namespace, norm, positive_or, unit
+from ..lowering.form import Form
+from .certificate import assess
 
 # Chords reach from 4⁻⁶ to 4⁶ times the direction, on both sides.
 _REACHES = 4.0 ** np.arange(-6, 7)
@@ -36,8 +39,20 @@ def lies_above_a_chord(at: Callable[[Array], tuple[Array, Array]], x: Array, dir
         is_found |= (excess > 8 * (error + (1 - share) * left_error + share * right_error)).any()
         return select(c == b, carry, (carry[1], (c, right, right_error), is_found))
 
-    blank = (np.nan * x[0], *(np.nan * part for part in at(x)))
+    like = at(x)[0] if xp is np else jax.eval_shape(at, x)[0]
+    blank = (np.nan * x[0], *[xp.full(like.shape, np.nan, x.dtype)] * 2)
     return repeat(len(places), further, (blank, blank, xp.asarray(False)))[2]
+
+
+def is_not_convex(form: Form, x: Array, direction: Array, lengths: Array) -> Array:
+    """Whether the objective or a constraint lies above one of its chords along `direction`."""
+
+    def at(x: Array) -> tuple[Array, Array]:
+        found, join = assess(form, x, lengths), namespace(x).concatenate
+        values, errors = ([rows[at][0] for at in form.constraints] for rows in (found.point.arguments, found.errors))
+        return join([found.point.value[None], *values]), join([found.noise[None], *errors])
+
+    return lies_above_a_chord(at, x, direction / abs(direction / lengths).max(), form)
 
 
 def least_curvature(hessian: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from ..kernels.numerics import finite_or
 from ..lowering.form import Form, evaluate
 from . import finish
 from .iterate import equality_residual
-from .method import State, floor_of
+from .state import State
 from .system import System
 
 # Each gains a third of the digits.
@@ -40,7 +40,7 @@ def _x_rule(known: tuple, problem: Problem, push: Push) -> Array:
         z, scalings, zetas = finish.references(form, state.now, done)
         return System(form, done.point, z, scalings, state.weight), scalings, zetas
 
-    solver = system_at(fixed, state.finish)[0].factor(state.hessian, floor_of(fixed, state))[0]
+    solver = state.factor(system_at(fixed, state.finish)[0])[0]
 
     def minimizer(moved: Problem) -> Array:
         form, x = moved.objective.form, state.best.x

@@ -36,6 +36,7 @@ class Finish(NamedTuple):
     z: list
     y: Any
     residual: Any  # of the equalities
+    passes: Array
     has_changed: Array  # the active set, in the last pass
     decrement: Array  # of the last pass
     closes: Array  # whether the primal residuals are still to be closed. Once they are rounding, that only adds noise.
@@ -43,7 +44,7 @@ class Finish(NamedTuple):
     @staticmethod
     def begin(form: Form, goal: Any, faces: list, now: Iterate, point: Point) -> "Finish":
         xp, residual = namespace(now.x), equality_residual(form, now.x)
-        return Finish(xp.asarray(goal, np.int32), faces, point, now.z, now.y, residual, xp.asarray(False), np.inf + 0 * point.value, xp.asarray(goal != Goal.FARKAS.value))
+        return Finish(xp.asarray(goal, np.int32), faces, point, now.z, now.y, residual, xp.zeros((), np.int32), xp.asarray(False), xp.full_like(point.value, np.inf), xp.asarray(goal != Goal.FARKAS.value))
 
 
 def of_objective(finish: Finish, weight: Array) -> Array:
@@ -133,7 +134,7 @@ def step(form: Form, now: Iterate, finish: Finish, factor: Callable, weight: Arr
             face = select(finish.goal == Goal.FACE.value, revised, face)
             has_changed |= (face.is_active != finish.faces[at].is_active).any()
         faces.append(face)
-    return finish._replace(faces=faces, has_changed=has_changed), system, factored
+    return finish._replace(faces=faces, passes=finish.passes + 1, has_changed=has_changed), system, factored
 
 
 def _flushed(new: Array, moved: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..atoms.cones import Orthant
+from ..core.control import select
 from ..kernels.numerics import epsilon, finite_or, namespace
 from ..lowering.form import OBJECTIVE, Form, Point, evaluate
 from .iterate import Iterate, Move, advanced, cones, degree_of, equality_residual, for_cones, gap_of, moved
@@ -47,6 +48,18 @@ def _lengths(form: Form, now: Iterate, move: Move, share: Any) -> tuple[Array, A
     return (xp.minimum(primal, dual),) * 2 if is_quadratic_program(form) and not is_linear else (primal, dual)
 
 
+def _with_whole_decrement(system: System, move: Move, scalings: list) -> Move:
+    """The epigraph variables may move where x does not."""
+    found, total = move.direction, 0 * move.direction.decrement
+    for at, block in enumerate(system.form.blocks):
+        if block.atom.cone:
+            ds = block.atom.slack(found.du[at], found.dt[at])
+            total += (ds * block.atom.cone.weigh(scalings[at], ds)).sum()
+        elif system.series[at]:
+            total += (system.models[at].curvature * found.du[at] ** 2).sum()
+    return move._replace(direction=found._replace(decrement=namespace(total).maximum(found.decrement, total)))
+
+
 def step(form: Form, now: Iterate, point: Point, factor: Callable, of_objective: Array, surprise: Array, kept: Array) -> Step:
     """`factor` makes the solver of a `System`. `surprise` and `kept` are those of the last step."""
     xp, zero, degree = namespace(now.x), 0 * of_objective, degree_of(form, now.s)
@@ -59,8 +72,8 @@ def step(form: Form, now: Iterate, point: Point, factor: Callable, of_objective:
         off_equalities = xp.where(is_rounding, 0, off_equalities)
     solver, closing = factor(system), for_cones(form, lambda atom, w, r: -atom.cone.weigh(w, r), scalings, residuals)
 
-    def toward(targets: list, share: Any = 1, left: Any = 0) -> Move:
-        """It closes that `share` of the primal residuals, and leaves the gradient `left`."""
+    def toward(targets: list, left: Any = None) -> Move:
+        share = 1 if left is None else 1 - left
         found = system.solve(solver, moved(targets, closing, share), now.y, None if now.y is None else share * off_equalities, left)
         ds = for_cones(form, lambda atom, du, dt, r: atom.slack(du, dt) + share * r, found.du, found.dt, residuals)
         dz = for_cones(form, lambda atom, aim, w, ds, z: aim - atom.cone.weigh(w, ds) - z, targets, scalings, ds, now.z)
@@ -77,13 +90,14 @@ def step(form: Form, now: Iterate, point: Point, factor: Callable, of_objective:
     # The residuals fall only as fast as μ. Faster, and a problem with no interior would drive the iterate to infinity.
     sigma = xp.minimum(finite_or(mu * degree / gap), _MOST_LEFT)
     targets = for_cones(form, aim, scalings, now.s, predictor.ds, predictor.dz)
-    corrector = toward(targets, 1 - sigma, sigma * system.gradient(system.slopes, now.y))
+    corrector = toward(targets, sigma)
     primal, dual = _lengths(form, now, corrector, _TO_BOUNDARY)
 
     if is_quadratic_program(form):
         new, trials = advanced(form, now, corrector, primal, dual), np.int32(1)
         point = evaluate(form, new.x, new.t)
     else:
+        corrector = _with_whole_decrement(system, corrector, scalings)
         (new, point, length, surprise, _), trials = search(system, now, corrector, residuals, 1 - sigma, primal, dual)
         primal, kept = length, length / primal
         surprise += (1 - kept) * primal * corrector.direction.decrement
@@ -95,4 +109,6 @@ def step(form: Form, now: Iterate, point: Point, factor: Callable, of_objective:
     doubt = gap + (1 - length * (1 - sigma)) * owed + surprise
     lift = xp.where(length < SHORT, xp.minimum(3 * gap, (doubt - gap) / 10), 0) / degree
     new = new._replace(z=for_cones(form, lambda atom, s, z: z + lift * atom.cone.inverse(s), new.s, new.z))
+    has_moved = xp.isfinite(doubt + point.value)
+    new, point, length = select(has_moved, (new, point, length), (now, system.point, zero))
     return Step(new, point, predictor, corrector, solver, length, kept, doubt, surprise, trials)

@@ -59,7 +59,7 @@ def _attempt(system: System, now: Iterate, move: Move, residuals: list, length: 
             error, room = missed(at, u), _SHARE * new.s[at]
             trust = gap_of(form, now.s, now.z, zero) / xp.maximum(now.z[at], new.z[at])
             is_valid &= (error <= trust + room + _SHARE * length * abs(residuals[at]) + _rounding(system, at, new.x)).all()
-            new.s[at] = new.s[at] - xp.clip(error, 0, room)
+            new.s[at] = xp.maximum(new.s[at] - xp.clip(error, 0, room), (error - room) / 2)
         elif block.has_curves:
             y = block.atom.adjoint(now.z[at])[0]
             bend += xp.maximum(weight @ (new.t[at] - now.t[at] - length * found.dt[at]) - (y * missed(at, u)).sum(), 0) / 2

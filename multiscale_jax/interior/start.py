@@ -93,8 +93,8 @@ def _off_the_bounds(form: Form, x: Array, lengths: Array, at_first: Point) -> Po
     return loop(lambda now: ~is_finite(now[0]) & (now[1] > epsilon(x) ** 2), closer, (failed, _CAUTION + 0 * x[0]))[0]
 
 
-def starting_point(form: Form, at_first: Point, hessian: Array | None) -> tuple[Iterate, Array, Array]:
-    """From the form at x0: an iterate with s∘z = μ, the lengths that it is made for, and μ."""
+def starting_point(form: Form, at_first: Point, hessian: Array | None) -> tuple[Iterate, Point, Array, Array]:
+    """From the form at x0: an iterate with s∘z = μ, the form there, the lengths that it is made for, and μ."""
     xp, scales = namespace(at_first.x), _equilibrated(form, at_first.x)
     lengths = _length(form, at_first, scales, hessian) * scales
     point = _off_the_bounds(form, at_first.x, lengths, at_first)
@@ -125,4 +125,5 @@ def starting_point(form: Form, at_first: Point, hessian: Array | None) -> tuple[
     degree = sum(block.atom.cone.degree(slack) for block, slack in zip(form.blocks, s, strict=True) if slack is not None)
     mu = positive_or(reaches.into(OBJECTIVE, abs(form.slope) @ lengths)[()]) / max(degree, 1)
     z = [None if slack is None else mu * block.atom.cone.inverse(slack) for block, slack in zip(form.blocks, s, strict=True)]
-    return Iterate(point.x, t, s, z, form.equalities and 0 * form.equalities.targets), lengths, mu
+    first = Iterate(point.x, t, s, z, form.equalities and xp.zeros_like(form.equalities.targets))
+    return first, evaluate(form, point.x, t, known=point), lengths, mu

@@ -87,13 +87,15 @@ class System:
         count = len(form.blocks)
         self.weights: list[Any] = [None] * count
         self.slopes: list[Any] = [None] * count
+        self.totals: dict[int, Array] = {}  # of each cone's multipliers, which are to equal its weight
         for at in reversed(range(count)):
             block, expansion = form.blocks[at], point.expansions[at]
             weight = self.weights[at] = weight_of(block, self.slopes, of_objective)
             if expansion is not None:
                 self.slopes[at] = weighted(block, expansion.slope, weight)
             else:
-                self.slopes[at] = block.atom.adjoint(z[at])[0]
+                self.slopes[at], total = block.atom.adjoint(z[at])
+                self.totals |= {} if total is None else {at: total}
         self.models: list[Model] = []
         self.series: list[Series | None] = []
         compliances = Flow()
@@ -231,18 +233,21 @@ class System:
                 y[at], du[at], dt[at] = self._answer(at, du[at], weight, aims[at])
         return y, du, dt
 
-    def gradient(self, slopes: Sequence, multipliers: Any) -> Array:
+    def _gradient(self, slopes: Sequence, multipliers: Any) -> Array:
         """Of the Lagrangian, in x."""
         form, gradient = self.form, self.of_objective * self.form.slope
         for block, y in zip(form.blocks, slopes, strict=True):
             gradient = gradient if block.matrix is None else gradient + block.matrix.transposed_dot(y.ravel())
         return gradient if form.equalities is None else gradient + multipliers @ form.equalities.matrix
 
-    def solve(self, solver: Any, zetas: Sequence, multipliers: Any, residual: Any, left: Any = 0) -> Direction:
-        """`multipliers` and `residual` are those of the equalities. The step leaves the gradient `left`."""
+    def solve(self, solver: Any, zetas: Sequence, multipliers: Any, residual: Any, left: Array | None = None) -> Direction:
+        """`multipliers` and `residual` are those of the equalities. That share of the dual residuals is `left`."""
         blocks = self.form.blocks
         aims = [None if zeta is None else block.atom.adjoint(zeta) for block, zeta in zip(blocks, zetas, strict=True)]
-        pull = left - self.gradient(self._sweep(None, aims)[0], multipliers)
+        for at, total in self.totals.items() if left is not None else ():
+            aims[at] = aims[at][0], aims[at][1] - left * (total - self.weights[at])  # type: ignore[index]
+        pull = -self._gradient(self._sweep(None, aims)[0], multipliers)
+        pull = pull if left is None else pull + left * self._gradient(self.slopes, multipliers)
         dx, dy = solver.solve(pull, None if residual is None else -residual)
         _, du, dt = self._sweep(dx, aims)
         return Direction(dx, du, dt, dy, abs(pull @ dx))

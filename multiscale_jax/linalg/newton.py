@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from ..core.control import loop, on_host, when
-from ..core.linear import cholesky, cholesky_solve, eigh, gram_in, identity_like, invert_lower
+from ..core.linear import cholesky, cholesky_solve, eigh, gram, identity_like, invert_lower
+from ..core.sparse import row_blocks
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or
 from .maps import Dense, Map, Sparse, compose, transposed
 
@@ -37,10 +38,10 @@ class Gram(NamedTuple):
 
     def in_basis(self, basis: Array) -> Array:
         """basis·self·basisᵀ, from the turned rows, which keeps the digits that `array` loses."""
-        rows = self.rows.for_scipy() if isinstance(self.rows, Sparse) and on_host((self.rows, basis)) else None
-        if rows is not None:
-            return self.sign * gram_in(basis, rows, self.weights)
-        return self.sign * compose(self.rows, Dense(basis.T)).gram(self.weights)
+        if not isinstance(self.rows, Sparse) or not on_host((self.rows, basis)):
+            return self.sign * compose(self.rows, Dense(basis.T)).gram(self.weights)
+        rows = self.rows.for_scipy()
+        return self.sign * sum(gram(rows[part] @ basis.T, self.weights[part]) for part in row_blocks(rows))
 
     def dot(self, x: Array) -> Array:
         if self.others is None:
@@ -113,9 +114,9 @@ class DenseSystem(NamedTuple):
             """The rows are read again in the basis of the first factor, as in shifted CholeskyQR."""
             first = invert_lower(factor)
             turned, unsure = 0 * matrix, (first**2) @ (columns == 0)
-            for gram in grams:
-                part = gram.in_basis(first * columns)
-                turned, unsure = turned + part, unsure + (gram.sign < 0) * 4 * eps * abs(part.diagonal())
+            for term in grams:
+                part = term.in_basis(first * columns)
+                turned, unsure = turned + part, unsure + (term.sign < 0) * 4 * eps * abs(part.diagonal())
             if given is not None:
                 turned = turned + (first * columns) @ given @ (first * columns).T
                 unsure = unsure + 4 * eps * (first * columns) ** 2 @ abs(given.diagonal())

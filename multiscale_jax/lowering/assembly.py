@@ -78,7 +78,7 @@ class _Forest:
             atom, signs, rises = atom.rising(low, high)
             self.require(rises | is_affine)
             xp = namespace(signs, low, is_affine)
-            argument = argument.scaled(xp.broadcast_to(signs, low.shape).ravel())
+            argument = argument if isinstance(signs, int) else argument.scaled(xp.broadcast_to(signs, low.shape).ravel())
             lowest = xp.where(is_affine, np.nan, xp.where(signs < 0, -high, low))
         children, parts = self.children(argument)
         at = len(self.blocks)
@@ -167,6 +167,7 @@ def _assemble(objective: Expression, inequalities: list, constraints: Constraint
         padded(upper, np.inf),
         padded(is_free, True),
         forest.is_sound,
+        is_traced(forest.is_sound),
         size,
         bounds,
         places,

@@ -53,10 +53,15 @@ class Form:
     lower: Any
     upper: Any
     is_free: Any  # `None` if no unknown's bounds meet
-    is_sound: Any  # whether the atoms are the user's functions, which traced data can show only as it runs
+    is_sound: Any  # whether the atoms are the user's functions, and convex
+    may_be_unsound: bool = static()  # since that depends on traced data
     count: int = static()  # of the user's unknowns, which come first
     bounds: int | None = static()  # the block that holds them
     constraints: tuple[int, ...] = static()  # the blocks of the user's inequalities
+
+    @property
+    def may_be_infeasible(self) -> bool:
+        return bool(self.constraints) or self.equalities is not None
 
     def clip(self, x: Array) -> Array:
         x = x if self.lower is None else namespace(x, self.lower).maximum(x, self.lower)

@@ -86,7 +86,7 @@ def _zeros(function: Piecewise, like: Any) -> list:
     at, toward = _stretches(function)[1:] if function.knots else (0 * like[None], None)
     value, slope, *_ = function.jet(at, toward)
     xp = namespace(value, slope, at)
-    step = -value / xp.where(slope == 0, 1, slope)
+    step = -value / xp.where(slope == 0, 1, slope + 0 * at)
     crosses = (slope != 0) & xp.isfinite(step)
     if function.knots:
         is_last = np.arange(len(at))[:, None] == len(at) - 1
@@ -119,8 +119,8 @@ def steps(fn: Callable[..., Any], parts: Sequence[Piecewise], new: Any = ()) -> 
 def _choice(which: Piecewise, cases: Sequence[Piecewise]) -> Piecewise:
     def jet(at: Any, toward: Any) -> Jet:
         index, jets = which.value(at, toward), [case.jet(at, toward) for case in cases]
-        pick = lambda rest, at, this: namespace(index, rest, this).where(index == at, this, rest)
-        typed = lambda part: part + 0 * at if isinstance(part, int) else part
+        pick = lambda rest, case, this: namespace(index, rest, this).where(index == case, this, rest)
+        typed = lambda part: at.dtype.type(part) if isinstance(part, int) else part
         return tuple(  # type: ignore[return-value]
             functools.reduce(lambda rest, case: pick(rest, case[0], typed(case[1])), enumerate(parts[1:], 1), parts[0])
             for parts in zip(*jets, strict=True)

@@ -6,7 +6,6 @@ from typing import Any
 
 from jax import Array
 
-from ..core.control import is_traced
 from ..core.inputs import as_args
 from ..core.problem import Method, Problem, check_method, pose
 from ..core.solution import Solution
@@ -28,7 +27,7 @@ def _in_standard_form(objective: Traced, *rest: Any) -> Problem | None:
     reader = Reader(objective)
     with contextlib.suppress(Unreadable):
         problem = pose_form(reader.result(), *rest, by_distance=True)
-        if not (reader.has_kinks and is_traced(problem.objective.form.is_sound)):
+        if not (reader.has_kinks and problem.objective.form.may_be_unsound):
             return problem
     with contextlib.suppress(Unreadable):
         return pose_form(reader.as_remainder(), *rest, by_distance=True)

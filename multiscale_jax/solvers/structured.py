@@ -22,7 +22,8 @@ from ..cutting.parallel_bundle import ParallelBundle
 from ..cutting.penalty import ExactPenalty, Penalized
 from ..evidence.planes import Witness
 from ..interior.derivatives import with_derivatives
-from ..interior.method import Posed, SmoothedNewton
+from ..interior.method import SmoothedNewton
+from ..interior.state import Posed
 from ..lowering.assembly import assemble
 from ..lowering.constants import known
 from ..lowering.constraints import Constraints, check_size

@@ -1,0 +1,126 @@
+"""One pass of a finish, and what its certificate shows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..core.control import first_of, select, when
+from ..core.problem import Problem, Report, default_rtol, report
+from ..evidence.certificate import Certificate, certify
+from ..evidence.curvature import CHORD_POINTS, is_not_convex, least_curvature
+from ..kernels.numerics import epsilon, finite_or, namespace, norm, unit
+from ..lowering.form import OBJECTIVE, Form
+from . import finish
+from .distance import distance_bound
+from .finish import Finish, Goal
+from .state import FINISH, PATH, Best, Relief, State, queries
+from .system import System
+
+_LEAST_PASSES, _MOST_PASSES = 3, 8
+# Limits that contradict by less than this share, the rounding of seven digits, were meant to agree. A looser
+# `rtol` does not widen it, since about a far origin a real contradiction is a small share too.
+_MEANT = 1e-6
+
+
+class _Error(NamedTuple):
+    error: Array
+    scale: Array
+    zero: Array
+    distance: Array
+    downward: Array  # a direction of negative curvature, or zeros
+
+
+def _error(problem: Problem, system: System, solver: Any, hessian: Any, proof: Certificate) -> _Error:
+    xp, x, value = namespace(proof.gap), proof.primal.point.x, proof.primal.point.value
+    least, downward = (0 * value, 0 * x) if hessian is None else least_curvature(hessian)
+    by_gap = _Error(proof.gap, abs(value), proof.zero, np.inf + 0 * value, downward)
+    if hessian is None or not problem.objective.by_distance:
+        return by_gap
+    distance = xp.where(proof.gap < np.inf, distance_bound(system, solver, proof, least), np.inf)
+    by_distance = _Error(distance, norm(x[: system.form.count]), 4 * distance * proof.is_exact, distance, downward)
+    # Where the minimizer need not be unique, a gap will do.
+    is_unique = (least > 0) & any(block.parent == OBJECTIVE and not block.atom.cone for block in system.form.blocks)
+    return select(is_unique | (distance <= problem.tolerance(*by_distance[1:3])), by_distance, by_gap)
+
+
+def _relieved(form: Form, relief: Relief, share: Array, multipliers: Any) -> Relief:
+    """Each equality's target moves in proportion to its part in the contradiction, and inequalities get room."""
+    if form.equalities is None:
+        return Relief(relief.share + 2 * share, None)
+    sizes = abs(form.equalities.targets)
+    parts = unit(multipliers * sizes)
+    moves = share * abs(parts).sum() * parts
+    return Relief(relief.share + 2 * namespace(share).maximum(share, abs(moves).max()), relief.shifts + moves * sizes)
+
+
+def _after(last: Finish, done: Finish, proof: Certificate, budget: Array) -> tuple[Finish, Array]:
+    """The finish as its next pass takes it, and whether it is over."""
+    xp, is_feasible, is_level = namespace(proof.gap), proof.primal.is_feasible, proof.bound.is_level
+    is_face, is_farkas = (done.goal == goal.value for goal in (Goal.FACE, Goal.FARKAS))
+    is_settled = xp.where(is_face, proof.is_exact, is_level & (is_farkas | is_feasible))
+    gains = done.has_changed | (done.passes < _LEAST_PASSES) | (4 * done.decrement < last.decrement)
+    may_level = done.closes & is_feasible & ~is_level
+    is_over = is_settled | ~(gains | may_level) | (done.passes >= _MOST_PASSES) | (budget <= 1)
+    is_closed = is_feasible & (done.passes >= _LEAST_PASSES) & (64 * done.decrement > last.decrement)
+    closes = ~is_farkas & (done.has_changed | (done.closes & ~is_closed))
+    return done._replace(closes=closes), is_over | ~xp.isfinite(done.decrement) | (is_farkas & proof.primal.is_tight)
+
+
+def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Report]:
+    xp, now, progress, best, lengths = namespace(problem.x0), state.now, state.progress, state.best, state.start.lengths
+    form, (is_face, is_centre, is_farkas) = state.relief.applied(problem.objective.form), (state.finish.goal == goal.value for goal in Goal)
+    done, system, (solver, hessian) = finish.step(form, now, state.finish, state.factor, state.weight)
+    x, duals = finish.result(form, now, state.point, done, lengths, state.weight)
+    # A point on the active set is worth keeping even if its own multipliers proved nothing.
+    x = select(is_farkas, now.x, select(is_centre & (best.value <= state.point.value), best.x, x))
+    proof = certify(form, x, duals, lengths)
+    primal, (done, is_over) = proof.primal, _after(state.finish, done, proof, budget)
+
+    may_settle = progress.may_settle | (problem.rtol > default_rtol(x))
+    # A finish only corrects. Far out along a ray, everything would be rounding.
+    is_close = norm((x - now.x) / lengths) <= (1 + norm(now.x / lengths)) / epsilon(x) ** 0.25
+    is_offered = (proof.is_exact | may_settle) & is_close & (proof.gap < np.inf)
+    none = _Error(*(number + 0 * state.weight for number in (np.inf, 0, 0, np.inf)), 0 * now.x)
+    is_judged = is_over & (is_offered | (proof.contradiction > 0) | progress.is_last)
+    found = when(is_judged, lambda _: _error(problem, system, solver, hessian, proof), none)
+    error, is_bent = xp.where(is_offered, found.error, np.inf), found.downward.any()
+    not_convex = when(is_bent, lambda _: is_not_convex(form, now.x, found.downward, lengths), xp.asarray(False))
+    is_met, meant = error <= problem.tolerance(found.scale, found.zero), xp.minimum(problem.rtol, _MEANT) / 2
+    is_meant = (proof.contradiction > 0) & (proof.contradiction + state.relief.share / 2 <= meant)
+    infeasible = proof.contradiction > meant + state.relief.share
+
+    is_better = is_close & primal.is_feasible & ~is_farkas & (primal.point.value <= best.value + primal.noise)
+    multipliers = proof.bound.bounds, proof.bound.slopes, duals.equalities
+    best = select(is_met | infeasible | is_better, Best(primal.point.x, primal.point.value, proof.gap, primal.violation, *multipliers), best)
+    goal = first_of(
+        (~is_over, done.goal),
+        (is_face & may_settle, Goal.CENTRE.value),
+        (is_centre & ~primal.is_tight & form.may_be_infeasible, Goal.FARKAS.value),
+        otherwise=-1,
+    )
+    zero = xp.where(is_close & (done.passes == 1) & ~is_farkas, finite_or(proof.zero), progress.zero)
+    progress = progress._replace(zero=zero, failures=progress.failures + (is_over & is_face & progress.is_near))
+    done = when(is_over & ~is_met, lambda _: Finish.begin(form, goal, done.faces, now, state.point), done)
+    unbounded = (state.weight == 0) & primal.is_feasible
+    state = state._replace(finish=done, best=best, progress=progress)
+    if form.may_be_infeasible:
+        eased = lambda relief: state._replace(relief=relief).restarted(relief.applied(problem.objective.form))
+        state = when(is_meant, lambda _: eased(_relieved(form, state.relief, proof.contradiction, duals.equalities)), state)
+    return state, report(
+        *state.answer(form),
+        gap=best.gap,
+        radius=np.inf if problem.radius is None else problem.radius,
+        distance=xp.where(is_met, found.distance, np.inf),
+        error=error,
+        scale=found.scale,
+        zero=found.zero,
+        not_convex=not_convex,
+        infeasible=infeasible,
+        unbounded=unbounded,
+        stuck=progress.is_last & (goal < 0) & ~is_meant & (budget > _LEAST_PASSES),
+        at_rounding=progress.is_near | (progress.failures > 0),
+        queries=queries(form, 3 + CHORD_POINTS * is_bent.astype(np.int32)),
+        rounds=1,
+        phase=xp.where((goal < 0) | is_meant, PATH, FINISH),
+    )

@@ -1,0 +1,63 @@
+"""One step along the path, and the choice of what comes after it."""
+
+from typing import Any
+
+from jax import Array
+
+from ..core.control import repeat, select, when
+from ..core.problem import Problem, Report, report
+from ..evidence.rays import recession
+from ..kernels.numerics import epsilon, finite_or, namespace, norm
+from ..lowering.form import Form
+from . import path
+from .finish import Finish, Goal
+from .iterate import for_cones
+from .progress import review
+from .start import has_remainder
+from .state import FINISH, PATH, State, queries
+
+
+def _rays(form: Form, state: State, step: path.Step) -> tuple[Array, Array]:
+    """`recession` along the predictor, and along what a step of inverse iteration leaves of it."""
+    xp, solver = namespace(state.weight), step.solver
+
+    def test(_: Any, carry: tuple) -> tuple:
+        ray, sizes = carry[0], abs(carry[0] / state.start.lengths)
+        # Unknowns that only settle, while the others run away, are no part of a ray.
+        found = recession(form, state.point, xp.where(sizes <= epsilon(ray) ** 0.5 * sizes.max(), 0, ray))
+        scaled = finite_or(ray / solver.columns)
+        pull, level = finite_or(scaled / norm(scaled) / solver.columns), form.equalities and 0 * form.equalities.targets
+        return solver.solve(pull, level)[0], carry[1] | found[0], carry[2] | found[1]
+
+    return repeat(2, test, (step.predictor.direction.dx, xp.asarray(False), xp.asarray(False)))[1:]
+
+
+def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report]:
+    form, xp, old, was = state.relief.applied(problem.objective.form), namespace(problem.x0), state.now, state.progress
+    lengths, no = state.start.lengths, xp.asarray(False)
+    damping = None if path.is_quadratic_program(form) else was.damping / lengths**2
+    factor = lambda system: state.factor(system, damping)[0]
+    step = path.step(form, old, state.point, factor, state.weight, was.surprise, was.kept)
+    progress, goal = review(problem, form, was, state.point, step, lengths, budget)
+
+    is_suspect = (progress.short > 0) | ~(progress.doubt <= was.doubt) | (progress.stride > epsilon(lengths) ** -0.25)
+    seeks_ray = (is_suspect | progress.is_on_a_tail) & (state.weight > 0)
+    falls, never_rises = when(seeks_ray, lambda _: _rays(form, state, step), (no, no))
+    has_ray = falls | (never_rises & progress.is_on_a_tail & has_remainder(form))
+
+    spare = select(progress.idle == 0, step.iterate, state.spare)
+    state = state._replace(now=step.iterate, point=step.point, spare=spare, progress=progress)
+    # A path that has stalled may have strayed from its best iterate, whose active set is not known.
+    goes_back = progress.is_last & (progress.idle > 0)
+    goal = xp.where(goes_back | (state.weight == 0), Goal.CENTRE.value, goal)
+    state = when(goes_back, lambda state: state.at(form, spare), state)
+    state = when(has_ray, lambda state: state._replace(weight=0 * state.weight).restarted(form), state)
+
+    def begin(_: Finish) -> Finish:
+        faces = for_cones(form, lambda atom, *parts: atom.cone.face(*parts), old.s, old.z, *step.predictor[1:])
+        return Finish.begin(form, goal, faces, state.now, state.point)
+
+    finishes = (goal >= 0) & ~has_ray
+    state = state._replace(finish=when(finishes, begin, state.finish))
+    counts = {"queries": queries(form, step.trials), "rounds": step.trials}
+    return state, report(*state.answer(form), phase=xp.where(finishes, FINISH, PATH), **counts)

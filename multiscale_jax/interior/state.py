@@ -1,0 +1,101 @@
+"""What a solve carries from one step to the next."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..core.control import record, select, static
+from ..core.counting import tally
+from ..kernels.numerics import epsilon, namespace, positive_or
+from ..lowering.constraints import Order
+from ..lowering.form import Form, Point, evaluate
+from .finish import Finish
+from .iterate import Iterate, degree_of, gap_of
+from .progress import Progress
+from .system import System, is_coupled
+
+PATH, FINISH = range(2)
+
+
+@record
+class Posed:
+    form: Form
+    order: Order | None  # if the user gave bounds or constraints
+    by_distance: bool = static(default=False)
+    has_weights: bool = static(default=False)  # whether the objective is one atom of the losses
+
+
+class Best(NamedTuple):
+    """The feasible point of least value that a finish has found."""
+
+    x: Array
+    value: Array
+    gap: Array
+    violation: Array
+    bounds: Array  # the multipliers of the bounds, the other blocks and the equalities
+    slopes: list
+    equalities: Any
+
+
+class Relief(NamedTuple):
+    """What eases constraints that contradict one another by a hair."""
+
+    share: Array  # of each limit
+    shifts: Any  # of the equalities' targets
+
+    def applied(self, form: Form) -> Form:
+        if not form.may_be_infeasible or (namespace(self.share) is np and self.share == 0):
+            return form
+        ease = lambda block: dataclasses.replace(block, offset=block.offset - self.share * abs(block.offset))
+        blocks = tuple(ease(block) if at in form.constraints else block for at, block in enumerate(form.blocks))
+        equalities = form.equalities and form.equalities._replace(targets=form.equalities.targets + self.shifts)
+        return dataclasses.replace(form, blocks=blocks, equalities=equalities)
+
+
+class Start(NamedTuple):
+    iterate: Iterate
+    lengths: Array
+    mu: Array
+    hessian: Any  # its constant part
+
+
+class State(NamedTuple):
+    start: Start
+    now: Iterate
+    point: Point
+    spare: Iterate  # the one with the record for doubt
+    progress: Progress
+    finish: Finish
+    best: Best
+    weight: Array  # of the objective: 0 once a ray is found, when all that is left to find is a feasible point
+    relief: Relief
+
+    def at(self, form: Form, iterate: Iterate) -> "State":
+        return self._replace(now=iterate, point=evaluate(form, iterate.x, iterate.t))
+
+    def restarted(self, form: Form) -> "State":
+        first = self.start.iterate
+        return self.at(form, first)._replace(spare=first, progress=Progress.at(self.start.mu * degree_of(form, first.s)))
+
+    def factor(self, system: System, damping: Array | None = None) -> tuple[Any, Any]:
+        """Each unknown is scaled as if it had at least the barrier's curvature at its distance from zero."""
+        xp, x, (_, lengths, first, hessian) = namespace(self.weight), self.now.x, self.start
+        mu = gap_of(system.form, self.now.s, self.now.z, 0 * first) / degree_of(system.form, self.now.s)
+        mu = positive_or(mu, positive_or(xp.minimum(abs(self.point.value), first), first))
+        size = xp.maximum(abs(x / lengths).mean(), xp.clip(mu / first, epsilon(x), 1) ** 0.5)
+        return system.factor(hessian, mu / (abs(x) + size * lengths) ** 2, damping)
+
+    def answer(self, form: Form) -> tuple[Array, Array]:
+        """The user's x and its true value: the best that is known to be feasible, or else the iterate."""
+        if namespace(self.weight) is np and self.best.value < np.inf:
+            return self.best.x[: form.count], self.best.value
+        true = evaluate(form, self.now.x, known=self.point)
+        x, value = select(self.best.value < np.inf, self.best[:2], (true.x, true.value))
+        return x[: form.count], value
+
+
+def queries(form: Form, evaluations: Any) -> Array:
+    """Of a step. A remainder whose Hessian is not diagonal adds a product for each unknown."""
+    return tally(evaluations + form.slope.size * any(map(is_coupled, form.blocks)))
