@@ -39,6 +39,8 @@ def select(condition: Array | bool, if_true: PyTree, if_false: PyTree) -> PyTree
 
 def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
     """The value of the first `(condition, value)` whose condition holds."""
+    if namespace(*(condition for condition, _ in cases)) is np and not any(np.ndim(case[0]) for case in cases):
+        return next((value for condition, value in cases if condition), otherwise)
     for condition, value in reversed(cases):
         otherwise = namespace(condition, value, otherwise).where(condition, value, otherwise)
     return otherwise

@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 from jax import Array, lax
 from scipy.linalg import blas, lapack
@@ -22,24 +21,11 @@ def identity_like(matrix: Array) -> Array:
     return namespace(matrix).eye(matrix.shape[-1], dtype=matrix.dtype)
 
 
-def _banded_cholesky(matrix: np.ndarray, width: int) -> Any:
-    """Differences of neighbours, as in total variation, give a matrix with a few diagonals."""
-    size, lower = len(matrix), np.zeros(matrix.shape, matrix.dtype)
-    bands = np.zeros((width + 1, size), matrix.dtype)
-    for below in range(width + 1):
-        bands[below, : size - below] = matrix.diagonal(-below)
-    for below, band in enumerate(scipy.linalg.cholesky_banded(bands, lower=True, check_finite=False)):
-        lower.ravel()[below * size :: size + 1] = band[: size - below]
-    return lower
-
-
 def cholesky(matrix: Any) -> Array:
     """The lower factor."""
     if namespace(matrix) is jnp:
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
     try:
-        if len(matrix) > _UNTHREADED and 16 * (width := scipy.linalg.bandwidth(matrix)[0]) < len(matrix):
-            return _banded_cholesky(matrix, width)
         return np.linalg.cholesky(matrix)  # type: ignore[return-value]
     except np.linalg.LinAlgError:
         return matrix * np.nan

@@ -109,7 +109,7 @@ def _minorant(block: Any, u: Array, error: Array, result: Any, z: Any, tangent: 
     if isinstance(atom, Remainder):
         sizes = sizes + atom.errors(tangent, weight)[1] / epsilon(u)
     if there.curvature is not None:  # a tangent taken a sliver of u's rounding away is as good
-        sizes = sizes + abs(weight * there.curvature) * (abs(tangent) + error / epsilon(u) ** 0.5)
+        sizes = sizes + abs(weight * there.curvature) * (abs(tangent) + error / epsilon(u) ** 0.75)
     under = atom.value(du) if atom.is_quadratic else result - there.value - (there.slope * du).sum(axis=0)
     return y, sizes, weight @ under
 

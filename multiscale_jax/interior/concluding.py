@@ -59,7 +59,7 @@ def _after(last: Finish, done: Finish, proof: Certificate, budget: Array) -> tup
     xp, is_feasible, is_level = namespace(proof.gap), proof.primal.is_feasible, proof.bound.is_level
     is_face, is_farkas = (done.goal == goal.value for goal in (Goal.FACE, Goal.FARKAS))
     is_settled = xp.where(is_face, proof.is_exact, is_level & (is_farkas | is_feasible))
-    gains = done.has_changed | (done.passes < _LEAST_PASSES) | (4 * done.decrement < last.decrement)
+    gains = (done.passes < _LEAST_PASSES) | (done.decrement < last.decrement / xp.where(done.has_changed, 1, 4).astype(last.decrement.dtype))
     may_level = done.closes & is_feasible & ~is_level
     is_over = is_settled | ~(gains | may_level) | (done.passes >= _MOST_PASSES) | (budget <= 1)
     is_closed = is_feasible & (done.passes >= _LEAST_PASSES) & (64 * done.decrement > last.decrement)
@@ -108,7 +108,7 @@ def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Repo
         eased = lambda relief: state._replace(relief=relief).restarted(relief.applied(problem.objective.form))
         state = when(is_meant, lambda _: eased(_relieved(form, state.relief, proof.contradiction, duals.equalities)), state)
     return state, report(
-        *state.answer(form),
+        *state.answer(form, is_met),
         gap=best.gap,
         radius=np.inf if problem.radius is None else problem.radius,
         distance=xp.where(is_met, found.distance, np.inf),

@@ -87,12 +87,11 @@ class State(NamedTuple):
         size = xp.maximum(abs(x / lengths).mean(), xp.clip(mu / first, epsilon(x), 1) ** 0.5)
         return system.factor(hessian, mu / (abs(x) + size * lengths) ** 2, damping)
 
-    def answer(self, form: Form) -> tuple[Array, Array]:
+    def answer(self, form: Form, is_final: Any = False) -> tuple[Array, Array]:
         """The user's x and its true value: the best that is known to be feasible, or else the iterate."""
-        if namespace(self.weight) is np and self.best.value < np.inf:
-            return self.best.x[: form.count], self.best.value
         true = evaluate(form, self.now.x, known=self.point)
-        x, value = select(self.best.value < np.inf, self.best[:2], (true.x, true.value))
+        is_best = self.best.value < np.inf if form.may_be_infeasible else (self.best.value <= true.value) | is_final
+        x, value = select(is_best, self.best[:2], (true.x, true.value))
         return x[: form.count], value
 
 

@@ -15,8 +15,8 @@ from ..atoms.atom import Model
 from ..atoms.quadratic import Product
 from ..atoms.remainder import Curve, Remainder
 from ..kernels.numerics import epsilon, generic_direction, namespace, positive_or, tiny
-from ..linalg.maps import Dense, Map, add, compose, mixed
-from ..linalg.newton import MOST_DENSE, DenseSystem, Gram, MatrixFreeSystem
+from ..linalg.maps import Dense, Map, add, compose, is_selection, mixed
+from ..linalg.newton import MOST_DENSE, BandedSystem, DenseSystem, Gram, MatrixFreeSystem
 from ..lowering.expression import identity
 from ..lowering.form import OBJECTIVE, Block, Flow, Form, Point, weight_of, weighted
 
@@ -48,7 +48,9 @@ def is_coupled(block: Block) -> bool:
 
 
 def _is_constant(block: Block) -> bool:
-    return block.atom.is_quadratic and block.parent == OBJECTIVE and not block.has_children
+    """Whether its Hessian is the same everywhere, and costs enough to be worth keeping."""
+    is_costly = isinstance(block.matrix, Dense) or isinstance(block.atom, Product)
+    return block.atom.is_quadratic and block.parent == OBJECTIVE and not block.has_children and is_costly
 
 
 def _along(slope: Array, du: Array) -> Array:
@@ -159,8 +161,8 @@ class System:
         atom, u = self.form.blocks[at].atom, self.point.arguments[at]
         return rows.transposed_dot(atom.hessian_dot(u, self.weights[at], rows.dot(v)))
 
-    def factor(self, constant: Array | None, floor: Array, damping: Array | None = None) -> tuple[DenseSystem | MatrixFreeSystem, Array | None]:
-        """A solver, and the Hessian of the smooth atoms: only its diagonal, if K is not formed.
+    def factor(self, constant: Array | None, floor: Array, damping: Array | None = None) -> tuple[Any, Array | None]:
+        """A solver, and the Hessian of the smooth atoms: where K is not formed whole, a diagonal that lies under it.
 
         `floor` is the least curvature that an unknown is scaled as if it had. `damping` is added to the diagonal.
         """
@@ -168,14 +170,19 @@ class System:
         smooth, conic, remainders = self.terms(is_dense(form))
         conic += [] if damping is None else [Gram(identity(floor.size, floor.dtype), damping)]
         floor = xp.maximum(floor, tiny(floor) / epsilon(floor))
-        if not is_dense(form):
+        is_plain = form.equalities is None and constant is None and not remainders and xp is np
+        banded = BandedSystem.of([*smooth, *conic], floor, form.is_free) if is_plain else None
+        if banded or not is_dense(form):
             products = [functools.partial(self._hessian_dot, *remainder) for remainder in remainders]
             probe = np.sign(generic_direction(floor))
-            hessian = sum(gram.diagonal() for gram in smooth) + sum(abs(product(probe)) for product in products)
+            hessian = sum(gram.diagonal() for gram in smooth) + sum(abs(product(probe)) for product in products) + 0 * floor
+            is_diagonal = not remainders and all(is_selection(gram.rows) and not gram.others for gram in smooth)
+            least = hessian if is_diagonal else xp.minimum(hessian, 0)
+            if banded:
+                return banded, least
             diagonal = abs(hessian) + sum(gram.diagonal() for gram in conic if gram.sign > 0) + floor
             columns = diagonal**-0.5 if form.is_free is None else xp.where(form.is_free, diagonal**-0.5, 0)
-            products += [gram.dot for gram in (*smooth, *conic)]
-            return MatrixFreeSystem(products, columns), hessian + 0 * floor
+            return MatrixFreeSystem(products + [gram.dot for gram in (*smooth, *conic)], columns), least
         whole = [gram.array() for gram in smooth if gram.others] + ([] if constant is None else [self.of_objective * constant])
         for at, rows in remainders:
             whole.append(form.blocks[at].atom.hessian(self.point.arguments[at], self.weights[at], rows))

@@ -62,15 +62,23 @@ class Pattern:
     def is_diagonal(self) -> bool:
         return self.is_selection and self.shape[0] == self.shape[1] and np.array_equal(self.rows, self.columns)
 
-    def pairs_with(self, other: "Pattern") -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each pair of entries that share a row, and the place of their product in selfᵀ·other."""
-        counts = other.counts[self.rows]
-        left, right = np.repeat(np.arange(len(counts)), counts), _runs(other.starts[self.rows], counts)
-        return left, right, self.columns[left] * other.shape[1] + other.columns[right]
-
     @functools.cached_property
     def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.pairs_with(self)
+        """Each pair of entries that share a row, and the place of their product in the Gram matrix."""
+        counts = self.counts[self.rows]
+        left, right = np.repeat(np.arange(len(counts)), counts), _runs(self.starts[self.rows], counts)
+        return left, right, self.columns[left] * self.shape[1] + self.columns[right]
+
+    @functools.cached_property
+    def width(self) -> int:
+        """The farthest apart that two entries of one row lie."""
+        return int((self.columns - self.columns[self.starts[self.rows]]).max(initial=0))
+
+    @functools.cached_property
+    def lower_pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The `pairs` on and under the diagonal, with their places in LAPACK's banded storage."""
+        left, right = (side[self.pairs[0] >= self.pairs[1]] for side in self.pairs[:2])
+        return left, right, (self.columns[left] - self.columns[right]) * self.shape[1] + self.columns[right]
 
 
 @record
@@ -142,6 +150,12 @@ class Sparse:
             return gram(self.array(), weights)
         left, right, places = self.pattern.pairs
         return sum_at(size**2, places, self.scaled(weights).values[left] * self.values[right]).reshape(size, size)
+
+    def bands(self, weights: Any, width: int) -> Array:
+        """The diagonal of its `gram`, and that many under it."""
+        left, right, places = self.pattern.lower_pairs
+        products = self.scaled(weights).values[left] * self.values[right]
+        return sum_at((width + 1) * self.shape[1], places, products).reshape(width + 1, -1)
 
 
 @record

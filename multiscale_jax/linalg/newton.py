@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import scipy.linalg
 from jax import Array
 
 from ..core.control import loop, on_host, when
@@ -19,6 +20,7 @@ MOST_DENSE = 2500
 _RAISE = 64
 # A pivot within this many roundings of zero has too few digits to steer by.
 _LOST = 256
+_WIDEST_BAND = 256
 _MOST_PRODUCTS = 500
 
 
@@ -59,10 +61,11 @@ class Gram(NamedTuple):
 
 def shifted_cholesky(matrix: Array, roundings: float = 4) -> Array:
     """The factor of a matrix with a diagonal of about one, plus the least shift that rounding calls for."""
-    xp, eye = namespace(matrix), identity_like(matrix)
+    xp, eye, shift = namespace(matrix), identity_like(matrix), matrix.dtype.type(roundings * epsilon(matrix))
     again = lambda now: (cholesky(matrix + now[1] * eye), _RAISE * now[1])
     has_failed = lambda now: ~xp.isfinite(now[0][-1, -1]) & (now[1] < _RAISE * len(matrix))
-    return loop(has_failed, again, (np.nan * eye, xp.asarray(roundings * epsilon(matrix), matrix.dtype)))[0]
+    first = again((None, shift)) if xp is np else (np.nan * eye, shift)  # under jit the loop holds the only copy
+    return loop(has_failed, again, first)[0] if xp is not np or has_failed(first) else first[0]
 
 
 class Schur(NamedTuple):
@@ -147,6 +150,37 @@ class DenseSystem(NamedTuple):
             more = self._eliminated(f - self.matrix @ dx - dy @ equalities, g - equalities @ dx)
             dx, dy = dx + more[0], self.schur.rows * (dy + more[1])
         return self.columns * (dx if self.basis is None else dx @ self.basis), dy
+
+
+class BandedSystem(NamedTuple):
+    """On the host, for rows that each read a few neighbouring unknowns, as differences do."""
+
+    columns: Array
+    factor: Any
+
+    @staticmethod
+    def of(grams: Sequence[Gram], floor: Any, is_free: Any) -> "BandedSystem | None":
+        """`None` if K is not banded, or too ill-conditioned for its factor to steer by."""
+        if not all(isinstance(term.rows, Sparse) and term.others is None and on_host(term[:2]) for term in grams):
+            return None
+        size, width = len(floor), max((term.rows.pattern.width for term in grams), default=0)  # type: ignore[union-attr]
+        if 16 * width >= size or width > _WIDEST_BAND:
+            return None
+        bands, diagonal = np.zeros((width + 1, size), floor.dtype), floor
+        for term in grams:
+            part = term.rows.bands(term.weights, width)  # type: ignore[union-attr]
+            bands, diagonal = bands + term.sign * part, diagonal + abs(part[0])
+        columns = diagonal**-0.5 if is_free is None else np.where(is_free, diagonal**-0.5, 0)
+        for below, band in enumerate(bands):
+            band[: size - below] *= columns[below:] * columns[: size - below]
+        bands[0] += 4 * epsilon(floor) + (columns == 0).astype(floor.dtype)
+        factor, failure = scipy.linalg.get_lapack_funcs("pbtrf", (bands,))(bands, lower=1)
+        is_lost = failure or (size <= MOST_DENSE and not factor[0].min() ** 2 >= _LOST * epsilon(floor))
+        return None if is_lost else BandedSystem(columns, factor)
+
+    def solve(self, f: Array, g: None) -> tuple[Array, None]:
+        solved = scipy.linalg.get_lapack_funcs("pbtrs", (self.factor,))(self.factor, self.columns * f, lower=1)
+        return self.columns * solved[0], None
 
 
 class MatrixFreeSystem(NamedTuple):

@@ -82,6 +82,8 @@ def _numbers(value: Any, name: str, dtype: Any) -> Any:
     """A NumPy array if it is known, so that its signs and infinities can be seen."""
     if is_traced(value):
         return jnp.asarray(value, dtype)
+    if type(value) in (float, int) or (type(value) is np.ndarray and value.dtype == dtype):
+        return np.asarray(value, dtype)
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
         value = value.todense() if type(value).__name__ in ("BCOO", "BCSR") else value
         return np.asarray(as_array(value, name), dtype)
