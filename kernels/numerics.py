@@ -114,6 +114,6 @@ def _generic(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return (direction / np.linalg.norm(direction)).astype(dtype)
 
 
-def generic_direction(like: Array) -> Any:
+def generic_direction(like: Array | np.ndarray) -> Any:
     """A fixed unit vector with no structure that data is likely to share."""
     return _generic(like.shape, like.dtype)

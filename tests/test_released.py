@@ -13,19 +13,21 @@ import pytest
 import multiscale_jax as msj
 
 RELEASED = Path(__file__).parent / "released"
-INTERFACE = json.loads((RELEASED / "interface_1.json").read_text())
+INTERFACES = {version: json.loads((RELEASED / f"interface_{version}.json").read_text()) for version in (1, 2)}
 # At the released value the wall hid nothing.
 CORRECTED_DEFAULTS = {("shielded_nemirovski", "constant")}
 
 
-def test_statuses_keep_their_numbers():
-    assert {name: int(msj.Status[name]) for name in INTERFACE["statuses"]} == INTERFACE["statuses"]
+@pytest.mark.parametrize("version", INTERFACES)
+def test_statuses_keep_their_numbers(version):
+    statuses = INTERFACES[version]["statuses"]
+    assert {name: int(msj.Status[name]) for name in statuses} == statuses
 
 
-@pytest.mark.parametrize("path", INTERFACE["signatures"])
-def test_released_calls_still_bind(path):
+@pytest.mark.parametrize(("version", "path"), [(v, path) for v in INTERFACES for path in INTERFACES[v]["signatures"]])
+def test_released_calls_still_bind(version, path):
     module, name = path.rsplit(".", 1)
-    released, found = INTERFACE["signatures"][path], getattr(importlib.import_module(module), name)
+    released, found = INTERFACES[version]["signatures"][path], getattr(importlib.import_module(module), name)
     if released is None:
         return
     parameters = inspect.signature(found).parameters
@@ -56,3 +58,16 @@ def test_a_stored_solution_opens_whole():
         assert solution.violation == 0
         assert solution.multipliers is None
         assert "SUCCESS" in repr(solution)
+
+
+def test_a_stored_solution_with_multipliers_opens_whole():
+    """The point of x ≥ 0, x₀ + x₁ + x₂ = 1, x·x ≤ 9 nearest to (2, 2, −1), by half its squared distance."""
+    stored = pickle.loads((RELEASED / "solution_2.pickle").read_bytes())
+    for solution in (stored, pickle.loads(pickle.dumps(stored)), jax.tree.map(lambda leaf: leaf, stored)):
+        assert solution.success and solution.value == pytest.approx(2.75)
+        assert np.linalg.norm(solution.x["w"] - np.array([0.5, 0.5, 0])) <= solution.distance < 1e-6
+        assert isinstance(solution.multipliers, msj.Multipliers) and 0 <= solution.violation < 1e-9
+        np.testing.assert_allclose(solution.multipliers.bounds, [0, 0, -2.5], atol=1e-5)
+        np.testing.assert_allclose(solution.multipliers.constraints, [[1.5], [0]], atol=1e-5)
+        assert solution.history.value[solution.history.length - 1] == solution.value
+        assert solution.history.queries[solution.history.length - 1] == solution.queries

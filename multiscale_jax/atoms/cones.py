@@ -8,6 +8,7 @@ from jax import Array
 from ..core import cone as algebra
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or, tiny
 
+# After a search, no product s∘z stays under this share of μ.
 _OFF_CENTRE = 0.1
 
 

@@ -35,7 +35,13 @@ class Norm(ConicAtom):
     def model(self, scaling: Any) -> Model:
         head, tail, weight = scaling.axis[0], scaling.axis[1:], scaling.size**-2
         spread = 2 * head**2 - 1
-        return Model(weight + 0 * tail, -2 * head / spread * tail, weight * spread / (spread + 1), 1 / (weight * spread), 1 / spread)
+        return Model(
+            weight + 0 * tail,
+            -2 * head / spread * tail,
+            weight * spread / (spread + 1),
+            1 / (weight * spread),
+            1 / spread,
+        )
 
     def subgradient(self, z: Array, weight: Array) -> tuple[Array, Array]:
         xp = namespace(z, weight)
@@ -53,8 +59,8 @@ class Norm(ConicAtom):
 class Power(SmoothAtom):
     """scale·|u|ᵖ, for p > 1."""
 
-    scale: Array
-    exponent: Array
+    scale: Any
+    exponent: Any
 
     def expand(self, u: Array) -> Expansion:
         xp, p, size = namespace(u, self.exponent), self.exponent, abs(u)
@@ -69,8 +75,8 @@ class Power(SmoothAtom):
 class PowerNorm(SmoothAtom):
     """scale·‖u‖ₚ, for p > 1. Its u is a `Hinge`'s result, whose barrier keeps the steps off the tip."""
 
-    scale: Array
-    exponent: Array
+    scale: Any
+    exponent: Any
     pieces: int = static()
 
     def expand(self, u: Array) -> Expansion:

@@ -23,7 +23,7 @@ def _mixture(z: Array, weight: Array) -> Array:
 class Hinge(ConicAtom):
     """slopes[0]·u below zero and slopes[1]·u above: an absolute value, a hinge or a pinball loss."""
 
-    slopes: Array
+    slopes: Any
 
     cone = Orthant
 

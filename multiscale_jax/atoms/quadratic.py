@@ -14,7 +14,7 @@ from .atom import Expansion, SmoothAtom
 class Square(SmoothAtom):
     """scale·u²."""
 
-    scale: Array
+    scale: Any
 
     is_quadratic = True
 

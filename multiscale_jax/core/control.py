@@ -1,7 +1,7 @@
 """Control flow and records. Each works on NumPy arrays as plain Python, and on JAX's as a traced program."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array, lax
 from ..kernels.numerics import PyTree, namespace
 
 T = TypeVar("T")
+_FLAGS = (bool, np.bool_)
 
 
 def static(**options: Any) -> Any:
@@ -37,10 +38,17 @@ def select(condition: Array | bool, if_true: PyTree, if_false: PyTree) -> PyTree
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def switch(index: Array, cases: Sequence[Callable[[], T]]) -> T:
+    """`cases[index]()`. Under a transformation all of them run."""
+    if namespace(index) is np:
+        return cases[int(index)]()
+    return jax.tree.map(lambda *leaves: lax.select_n(index, *leaves), *(case() for case in cases))
+
+
 def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
     """The value of the first `(condition, value)` whose condition holds."""
-    if namespace(*(condition for condition, _ in cases)) is np and not any(np.ndim(case[0]) for case in cases):
-        return next((value for condition, value in cases if condition), otherwise)
+    if isinstance(otherwise, int) and all(isinstance(value, int) and type(flag) in _FLAGS for flag, value in cases):
+        return np.int64(next((value for condition, value in cases if condition), otherwise))  # type: ignore[return-value]
     for condition, value in reversed(cases):
         otherwise = namespace(condition, value, otherwise).where(condition, value, otherwise)
     return otherwise
@@ -55,7 +63,7 @@ def set_at(array: Any, index: Any, value: Any) -> Array:
     return array
 
 
-def sum_at(size: int, indices: Array, values: Array) -> Array:
+def sum_at(size: int, indices: Any, values: Array) -> Array:
     """The vector whose entry i is the sum of the `values` with index i."""
     if namespace(indices, values) is jnp:
         return jnp.zeros(size, values.dtype).at[indices].add(values)

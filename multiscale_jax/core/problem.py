@@ -113,7 +113,9 @@ def report(
     xp, found = namespace(x), Evidence(**shown)
     real = lambda number: xp.asarray(number, x.dtype)
     whole = lambda number: xp.asarray(number, np.int32)
-    evidence = Evidence(*map(real, found[:3]), *(xp.asarray(flag, bool) for flag in found[3:]))
+    evidence = Evidence(
+        *map(real, found[:3]), *(np.bool_(flag) if xp is np else xp.asarray(flag, bool) for flag in found[3:])
+    )
     figures = real(value), real(gap), real(radius), real(distance)
     return Report(x, *figures, evidence, xp.asarray(queries), whole(rounds), real(detail), whole(phase))
 

@@ -34,7 +34,10 @@ def _excesses(constraints: Constraints, x: Array) -> tuple[Array, Array, Array]:
         if rows is not None:
             matrix, limits = jnp.asarray(rows.matrix), finite_or(rows.limits)
             off = jnp.where(rows.limits == jnp.inf, 0, matrix @ x - limits)
-            parts += [(sign * off, epsilon(x) * (abs(matrix) @ abs(x) + abs(limits)), positive_or(norm(matrix))) for sign in signs]
+            parts += [
+                (sign * off, epsilon(x) * (abs(matrix) @ abs(x) + abs(limits)), positive_or(norm(matrix)))
+                for sign in signs
+            ]
     return tuple(map(jnp.concatenate, zip(*parts, strict=True)))  # type: ignore[return-value]
 
 
@@ -93,7 +96,10 @@ class ExactPenalty(Method):
     def for_host(self, problem: Problem) -> Problem:
         posed = problem.objective
         linear = to_host({name: getattr(posed.constraints, name) for name in ("lower", "upper", "rows", "equalities")})
-        constraints, (start, flag) = dataclasses.replace(posed.constraints, **linear), to_host((posed.start, posed.is_infeasible))
+        constraints, (start, flag) = (
+            dataclasses.replace(posed.constraints, **linear),
+            to_host((posed.start, posed.is_infeasible)),
+        )
         return dataclasses.replace(problem, objective=Penalized(posed.plain, constraints, start, flag))
 
     def check(self, problem: Problem) -> None:
@@ -123,14 +129,19 @@ class ExactPenalty(Method):
         weighted = dataclasses.replace(problem, objective=dataclasses.replace(posed, weight=state.weight))
         inner, report = self.bundle.step(weighted, state.inner, budget)
         shown, x = report.evidence, report.x
-        (excess, slope), (broken, errors, _) = (part[0] for part in _penalties(posed.constraints, x[None])), excesses(posed.constraints, x)
+        (excess, slope), (broken, errors, _) = (
+            (part[0] for part in _penalties(posed.constraints, x[None])),
+            excesses(posed.constraints, x),
+        )
         penalty, tolerance = state.weight * excess, problem.tolerance(shown.scale, shown.zero)
         # A bundle does not land on a boundary, so a violation may be as large as rtol of the terms that move it.
         is_feasible = (broken <= 16 * errors).all() | (excess <= problem.rtol * (abs(slope) @ abs(x)))
         has_left = excess > 1e3 * (norm(posed.start) + positive_or(norm(problem.x0)))
         has_ended = (shown.error <= tolerance) | shown.stuck | has_left
         raises = (~is_feasible | (penalty > tolerance)) & has_ended & (state.raises < _MOST_RAISES) & (budget > 1)
-        again = lambda _: self._start_at(problem, select(has_left, posed.start, x), _RAISE * state.weight, state.raises + 1)[0]
+        again = lambda _: self._start_at(
+            problem, select(has_left, posed.start, x), _RAISE * state.weight, state.raises + 1
+        )[0]
         state = when(raises, again, state._replace(inner=inner, violation=broken.max()))
         value, gap, extra = report.value - penalty, xp.maximum(report.gap, penalty), raises.astype(np.int32)
         shown = shown._replace(

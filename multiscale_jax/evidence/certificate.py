@@ -60,7 +60,11 @@ class Certificate(NamedTuple):
 
 def _own_errors(block: Any, x: Array) -> Array:
     """Of A·x + b."""
-    sizes = abs(block.offset) if block.sizes is None else block.sizes.dot(abs(x)).reshape(block.offset.shape) + abs(block.offset)
+    sizes = (
+        abs(block.offset)
+        if block.sizes is None
+        else block.sizes.dot(abs(x)).reshape(block.offset.shape) + abs(block.offset)
+    )
     return epsilon(x) / 2 * sizes
 
 
@@ -85,7 +89,9 @@ def assess(form: Form, x: Array, scales: Array) -> Primal:
             flow.add(block, error + 2 * half * abs(point.results[at]), block.link.entrywise(abs))
     if form.equalities:
         matrix, targets = form.equalities
-        rows.append((abs(matrix @ x - targets), half * (abs(matrix) @ abs(x) + abs(targets)), abs(matrix) @ spread, targets))
+        rows.append(
+            (abs(matrix @ x - targets), half * (abs(matrix) @ abs(x) + abs(targets)), abs(matrix) @ spread, targets)
+        )
     is_feasible = is_tight = xp.asarray(True)
     for excess, error, floor, limits in rows:
         violation = xp.maximum(violation, excess.max() + 0)
@@ -95,7 +101,9 @@ def assess(form: Form, x: Array, scales: Array) -> Primal:
     return Primal(point, errors, noise, violation, is_feasible, is_tight)
 
 
-def _minorant(block: Any, u: Array, error: Array, result: Any, z: Any, tangent: Array, weight: Any) -> tuple[Array, Array, Array]:
+def _minorant(
+    block: Any, u: Array, error: Array, result: Any, z: Any, tangent: Array, weight: Any
+) -> tuple[Array, Array, Array]:
     """A slope y of the weighted atom, the sizes of its terms, and by how much its line lies under the atom at u."""
     xp, atom = namespace(u), block.atom
     if atom.cone is not None:
@@ -117,23 +125,34 @@ def _minorant(block: Any, u: Array, error: Array, result: Any, z: Any, tangent: 
 def _lower_bound(form: Form, primal: Primal, duals: Duals) -> Bound:
     """Weak duality. With the objective weighed by zero, a bound above zero shows that the constraints contradict."""
     point, xp, of_objective, zero = primal.point, namespace(primal.noise), duals.objective, 0 * duals.objective
-    x, eps, slopes = point.x, epsilon(point.x), [None] * len(form.blocks)
+    x, eps = point.x, epsilon(point.x)
+    slopes: list[Any] = [None] * len(form.blocks)
     residual, terms, slackness, excess = of_objective * form.slope, of_objective * abs(form.slope), zero, zero
     rounding = of_objective * eps * (abs(form.slope) @ abs(x) + abs(form.constant))
     for at, block in reversed(list(enumerate(form.blocks))):
         if at == form.bounds:
             continue
         u, weight = point.arguments[at], weight_of(block, slopes, of_objective)
-        y, sizes, under = _minorant(block, u, primal.errors[at], point.results[at], duals.cones[at], duals.tangents[at], weight)
+        y, sizes, under = _minorant(
+            block, u, primal.errors[at], point.results[at], duals.cones[at], duals.tangents[at], weight
+        )
         slopes[at], slackness = y, slackness + under
         rounding += (abs(y) * (_own_errors(block, x) + eps * abs(u))).sum()
         excess += y[0] @ xp.maximum(u[0], 0) if block.is_constraint else 0
         if block.matrix is not None:
-            residual, terms = residual + block.matrix.transposed_dot(y.ravel()), terms + block.sizes.transposed_dot(sizes.ravel())
+            residual, terms = (
+                residual + block.matrix.transposed_dot(y.ravel()),
+                terms + block.sizes.transposed_dot(sizes.ravel()),
+            )
     if form.equalities:
         (matrix, targets), y = form.equalities, duals.equalities
         off, pulls = matrix @ x - targets, abs(y) @ abs(matrix)
-        residual, terms, slackness, excess = residual + y @ matrix, terms + pulls, slackness - y @ off, excess + abs(y @ off)
+        residual, terms, slackness, excess = (
+            residual + y @ matrix,
+            terms + pulls,
+            slackness - y @ off,
+            excess + abs(y @ off),
+        )
         rounding += eps / 2 * (pulls @ abs(x) + abs(y) @ abs(targets))
     # What is left of the slope is rounding, or leads to a bound, which then has it for a multiplier.
     allowed = ROUNDINGS * eps * terms + tiny(x)
@@ -145,7 +164,9 @@ def _lower_bound(form: Form, primal: Primal, duals: Duals) -> Bound:
     imbalance = xp.where(room == 0, 0, abs(residual) / allowed).max()
     is_level = (is_rounding | (room < np.inf)).all() & xp.isfinite(terms).all()
     slope_errors = xp.where(room == 0, 0, abs(residual)) + eps * terms
-    return Bound(slackness, excess, rounding, imbalance, is_level, slopes, xp.where(is_held, -residual, 0), slope_errors)
+    return Bound(
+        slackness, excess, rounding, imbalance, is_level, slopes, xp.where(is_held, -residual, 0), slope_errors
+    )
 
 
 def certify(form: Form, x: Array, duals: Duals, scales: Array) -> Certificate:

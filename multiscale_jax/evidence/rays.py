@@ -20,11 +20,15 @@ def recession(form: Form, point: Point, ray: Array) -> tuple[Array, Array]:
             is_open &= (du <= 0).all()
             continue
         rate = block.atom.recession(u, du)
-        if isinstance(block.atom, Product):  # their sum's curvature along the ray must vanish, and then its slope is fixed
+        if isinstance(
+            block.atom, Product
+        ):  # their sum's curvature along the ray must vanish, and then its slope is fixed
             is_open &= (block.link.dot(du[0] * du[1]) <= 0).all()
             rate = block.atom.recession(block.offset, du)
         rates.add(block, rate)
-        sizes.add(block, block.atom.error(0 * u, size) if block.atom.cone else abs(finite_or(rate)), block.link.entrywise(abs))
+        sizes.add(
+            block, block.atom.error(0 * u, size) if block.atom.cone else abs(finite_or(rate)), block.link.entrywise(abs)
+        )
     if form.equalities:
         is_open &= (abs(form.equalities.matrix @ ray) <= allowed * (abs(form.equalities.matrix) @ abs(ray))).all()
     rate, size = rates.into(OBJECTIVE, form.slope @ ray), sizes.into(OBJECTIVE, abs(form.slope) @ abs(ray))

@@ -29,7 +29,7 @@ def judge(shown: Evidence, value: Array, tolerance: Scalar) -> Array:
         (shown.out_of_rounds, Status.MAX_ROUNDS),
         otherwise=Status.RUNNING,
     )
-    return namespace(status).asarray(status, np.int32)[()]
+    return status.astype(np.int32)
 
 
 def shown_by(status: Array) -> Evidence:

@@ -85,7 +85,9 @@ def _fit_wide(
     return on_device(replace(solve(PrimalDual(), problem, history, progress)[0], weights=None))
 
 
-def _fit(data: tuple, given: Any, settings: dict[str, Any], mesh: Any, block: int, history: bool, progress: bool) -> Solution:
+def _fit(
+    data: tuple, given: Any, settings: dict[str, Any], mesh: Any, block: int, history: bool, progress: bool
+) -> Solution:
     design, b, weights, quantile, penalty = data
     (count, size), is_free = design.shape, settings["radius"] is None
     if mesh is not None:
@@ -100,7 +102,9 @@ def _fit(data: tuple, given: Any, settings: dict[str, Any], mesh: Any, block: in
     def posed(design: Any, b: Any, weights: Any, start: Any, settings: dict[str, Any]) -> Problem:
         return pose_form(_lowered(design, b, weights, quantile, penalty), start, flat_layout(start), given, settings)
 
-    has_band = is_free and is_tall(count, size) and not is_sparse(design) and on_host((fixed, weights, quantile, penalty))
+    has_band = (
+        is_free and is_tall(count, size) and not is_sparse(design) and on_host((fixed, weights, quantile, penalty))
+    )
     if not has_band or not np.isfinite(peaks.sum() + b.sum()):
         return solve_form(posed(design, b, weights, start, settings), history, progress)[0]
     fit = lambda *parts: solve(SmoothedNewton(), posed(*parts), history, progress)[0]

@@ -59,7 +59,9 @@ def _after(last: Finish, done: Finish, proof: Certificate, budget: Array) -> tup
     xp, is_feasible, is_level = namespace(proof.gap), proof.primal.is_feasible, proof.bound.is_level
     is_face, is_farkas = (done.goal == goal.value for goal in (Goal.FACE, Goal.FARKAS))
     is_settled = xp.where(is_face, proof.is_exact, is_level & (is_farkas | is_feasible))
-    gains = (done.passes < _LEAST_PASSES) | (done.decrement < last.decrement / xp.where(done.has_changed, 1, 4).astype(last.decrement.dtype))
+    gains = (done.passes < _LEAST_PASSES) | (
+        done.decrement < last.decrement / xp.where(done.has_changed, 1, 4).astype(last.decrement.dtype)
+    )
     may_level = done.closes & is_feasible & ~is_level
     is_over = is_settled | ~(gains | may_level) | (done.passes >= _MOST_PASSES) | (budget <= 1)
     is_closed = is_feasible & (done.passes >= _LEAST_PASSES) & (64 * done.decrement > last.decrement)
@@ -69,7 +71,10 @@ def _after(last: Finish, done: Finish, proof: Certificate, budget: Array) -> tup
 
 def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Report]:
     xp, now, progress, best, lengths = namespace(problem.x0), state.now, state.progress, state.best, state.start.lengths
-    form, (is_face, is_centre, is_farkas) = state.relief.applied(problem.objective.form), (state.finish.goal == goal.value for goal in Goal)
+    form, (is_face, is_centre, is_farkas) = (
+        state.relief.applied(problem.objective.form),
+        (state.finish.goal == goal.value for goal in Goal),
+    )
     done, system, (solver, hessian) = finish.step(form, now, state.finish, state.factor, state.weight)
     x, duals = finish.result(form, now, state.point, done, lengths, state.weight)
     # A point on the active set is worth keeping even if its own multipliers proved nothing.
@@ -81,7 +86,7 @@ def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Repo
     # A finish only corrects. Far out along a ray, everything would be rounding.
     is_close = norm((x - now.x) / lengths) <= (1 + norm(now.x / lengths)) / epsilon(x) ** 0.25
     is_offered = (proof.is_exact | may_settle) & is_close & (proof.gap < np.inf)
-    none = _Error(*(number + 0 * state.weight for number in (np.inf, 0, 0, np.inf)), 0 * now.x)
+    none = _Error._make([*(number + 0 * state.weight for number in (np.inf, 0, 0, np.inf)), 0 * now.x])
     is_judged = is_over & (is_offered | (proof.contradiction > 0) | progress.is_last)
     found = when(is_judged, lambda _: _error(problem, system, solver, hessian, proof), none)
     error, is_bent = xp.where(is_offered, found.error, np.inf), found.downward.any()
@@ -92,7 +97,11 @@ def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Repo
 
     is_better = is_close & primal.is_feasible & ~is_farkas & (primal.point.value <= best.value + primal.noise)
     multipliers = proof.bound.bounds, proof.bound.slopes, duals.equalities
-    best = select(is_met | infeasible | is_better, Best(primal.point.x, primal.point.value, proof.gap, primal.violation, *multipliers), best)
+    best = select(
+        is_met | infeasible | is_better,
+        Best(primal.point.x, primal.point.value, proof.gap, primal.violation, *multipliers),
+        best,
+    )
     goal = first_of(
         (~is_over, done.goal),
         (is_face & may_settle, Goal.CENTRE.value),
@@ -106,7 +115,9 @@ def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Repo
     state = state._replace(finish=done, best=best, progress=progress)
     if form.may_be_infeasible:
         eased = lambda relief: state._replace(relief=relief).restarted(relief.applied(problem.objective.form))
-        state = when(is_meant, lambda _: eased(_relieved(form, state.relief, proof.contradiction, duals.equalities)), state)
+        state = when(
+            is_meant, lambda _: eased(_relieved(form, state.relief, proof.contradiction, duals.equalities)), state
+        )
     return state, report(
         *state.answer(form, is_met),
         gap=best.gap,

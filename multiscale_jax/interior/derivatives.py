@@ -61,5 +61,7 @@ def with_derivatives(solution: Solution, x: Array, problem: Problem, state: Stat
     if is_traced(problem):
         x, state = jax.tree.map(jnp.asarray, (x, state))
         solution = with_envelope(solution, problem, state, lagrangian)
-        solution = replace(solution, x=problem.layout.unravel(with_tangent((x, solution.success, state), problem, _x_rule)))
+        solution = replace(
+            solution, x=problem.layout.unravel(with_tangent((x, solution.success, state), problem, _x_rule))
+        )
     return replace(solution, _x_has_derivative=True)

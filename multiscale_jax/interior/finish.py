@@ -8,12 +8,11 @@ import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from ..atoms.cones import Orthant
-from ..core.control import select, sum_at
+from ..core.control import held_fixed, select, sum_at, switch
 from ..evidence.certificate import Duals
 from ..kernels.numerics import epsilon, namespace, positive_or
 from ..linalg.maps import is_selection
@@ -44,37 +43,49 @@ class Finish(NamedTuple):
     @staticmethod
     def begin(form: Form, goal: Any, faces: list, now: Iterate, point: Point) -> "Finish":
         xp, residual = namespace(now.x), equality_residual(form, now.x)
-        return Finish(xp.asarray(goal, np.int32), faces, point, now.z, now.y, residual, xp.zeros((), np.int32), xp.asarray(False), xp.full_like(point.value, np.inf), xp.asarray(goal != Goal.FARKAS.value))
+        return Finish(
+            xp.asarray(goal, np.int32),
+            faces,
+            point,
+            now.z,
+            now.y,
+            residual,
+            xp.zeros((), np.int32),
+            xp.asarray(False),
+            xp.full_like(point.value, np.inf),
+            xp.asarray(goal != Goal.FARKAS.value),
+        )
 
 
 def of_objective(finish: Finish, weight: Array) -> Array:
     return namespace(weight).where(finish.goal == Goal.FARKAS.value, 0, weight)
 
 
+def _for_farkas(cone: Any, slack: Array, z: Array, first: Array, margin: Array) -> tuple:
+    """Each multiplier is as free to change, for its size, as any other."""
+    z = cone.at_least(z, epsilon(z) ** 2 * first)
+    return slack, z, cone.scaling(positive_or(margin) * cone.inverse(z), z)
+
+
 def references(form: Form, now: Iterate, finish: Finish) -> tuple[list, list, list]:
     """For each cone, the multiplier that a pass starts from, its scaling, and its ζ."""
     point, xp = finish.point, namespace(now.x)
     slacks = for_cones(form, lambda atom, u, t: atom.slack(u, t), point.arguments, point.results)
-    is_face, is_farkas = (finish.goal == goal.value for goal in (Goal.FACE, Goal.FARKAS))
-    margin = abs(gap_of(form, slacks, now.z, 0 * now.x[0])) if xp is not np or is_farkas else None
-
-    def for_farkas(cone: Any, slack: Array, z: Array, z0: Array) -> tuple:
-        # Each multiplier is as free to change, for its size, as any other.
-        z = cone.at_least(z, epsilon(z) ** 2 * z0)
-        return slack, z, cone.scaling(positive_or(margin) * cone.inverse(z), z)
+    margin = abs(gap_of(form, slacks, now.z, 0 * now.x[0]))
 
     def one(atom: Any, face: Any, slack: Array, z: Array, s0: Array, z0: Array) -> tuple:
-        cone, latest, centre = atom.cone, z, lambda: (s0, z0, atom.cone.scaling(s0, z0))
-        if xp is np:
-            s, z, scaling = cone.on_face(face, slack, z) if is_face else for_farkas(cone, slack, z, z0) if is_farkas else centre()
-        else:
-            other = select(is_farkas, for_farkas(cone, slack, z, z0), centre())
-            s, z, scaling = select(is_face, cone.on_face(face, slack, z), other)
-        z = xp.where(finish.closes | is_face | is_farkas, z, latest)
-        return z, jax.lax.stop_gradient(scaling) if xp is not np else scaling, z - cone.weigh(scaling, xp.where(finish.closes, slack - s, 0))
+        by_goal = (
+            lambda: atom.cone.on_face(face, slack, z),
+            lambda: (s0, xp.where(finish.closes, z0, z), atom.cone.scaling(s0, z0)),
+            lambda: _for_farkas(atom.cone, slack, z, z0, margin),
+        )
+        s, start, scaling = switch(finish.goal, by_goal)
+        scaling = held_fixed(scaling)
+        return start, scaling, start - atom.cone.weigh(scaling, xp.where(finish.closes, slack - s, 0))
 
     found = for_cones(form, one, finish.faces, slacks, finish.z, now.s, now.z)
-    return tuple([None if parts is None else parts[at] for parts in found] for at in range(3))  # type: ignore[return-value]
+    z, scalings, zetas = ([parts and parts[at] for parts in found] for at in range(3))
+    return z, scalings, zetas
 
 
 def _pins(form: Form, finish: Finish) -> tuple[Array, Array]:
@@ -102,7 +113,9 @@ def _carried(form: Form, point: Point, x: Array, dx: Array, dt: list) -> Point:
     return Point(x, arguments, results, expansions, point.value)
 
 
-def advance(form: Form, finish: Finish, system: System, solver: Any, scalings: list, zetas: list) -> tuple[Finish, list]:
+def advance(
+    form: Form, finish: Finish, system: System, solver: Any, scalings: list, zetas: list
+) -> tuple[Finish, list]:
     """One pass on a fixed active set. Also the slacks that it foresees."""
     xp, point = namespace(finish.point.x), finish.point
     closing = None if finish.residual is None else xp.where(finish.closes, finish.residual, 0)
@@ -142,7 +155,9 @@ def _flushed(new: Array, moved: Array) -> Array:
     return namespace(new).where(abs(new) <= epsilon(new) ** 0.75 * moved, 0, new)
 
 
-def result(form: Form, now: Iterate, first: Point, finish: Finish, lengths: Array, weight: Array) -> tuple[Array, Duals]:
+def result(
+    form: Form, now: Iterate, first: Point, finish: Finish, lengths: Array, weight: Array
+) -> tuple[Array, Duals]:
     xp, x, is_face = namespace(now.x), finish.point.x, finish.goal == Goal.FACE.value
 
     def multipliers(atom: Any, face: Any, z: Array, z0: Array) -> Array:

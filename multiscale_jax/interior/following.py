@@ -59,5 +59,5 @@ def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report
 
     finishes = (goal >= 0) & ~has_ray
     state = state._replace(finish=when(finishes, begin, state.finish))
-    counts = {"queries": queries(form, step.trials), "rounds": step.trials}
-    return state, report(*state.answer(form), phase=xp.where(finishes, FINISH, PATH), **counts)
+    phase = xp.where(finishes, FINISH, PATH)
+    return state, report(*state.answer(form), queries=queries(form, step.trials), rounds=step.trials, phase=phase)

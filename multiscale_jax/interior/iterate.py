@@ -33,7 +33,9 @@ def cones(form: Form, *lists: list) -> Iterator[tuple]:
 
 def for_cones(form: Form, fn: Callable[..., Any], *lists: Any) -> list:
     """`fn(atom, *items)` for each block with a cone, and `None` for the others."""
-    return [fn(block.atom, *items) if block.atom.cone else None for block, *items in zip(form.blocks, *lists, strict=True)]
+    return [
+        fn(block.atom, *items) if block.atom.cone else None for block, *items in zip(form.blocks, *lists, strict=True)
+    ]
 
 
 def gap_of(form: Form, s: list, z: list, zero: Array) -> Array:

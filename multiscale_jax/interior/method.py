@@ -3,7 +3,6 @@
 import dataclasses
 
 import numpy as np
-from jax import Array
 
 from ..core.compiling import to_host
 from ..core.control import select, when
@@ -57,9 +56,14 @@ class SmoothedNewton(Method):
         # A compiled loop needs all its state from the start.
         faces = [] if xp is np else for_cones(form, lambda atom, s, z: atom.cone.face(s, z, s, z), now.s, now.z)
         slopes = [None if at == form.bounds else xp.zeros_like(block.offset) for at, block in enumerate(form.blocks)]
-        best, finish = Best(x, zero + np.inf, zero + np.inf, zero, 0 * x, slopes, now.y), Finish.begin(form, Goal.FACE.value, faces, now, point)
+        best, finish = (
+            Best(x, zero + np.inf, zero + np.inf, zero, 0 * x, slopes, now.y),
+            Finish.begin(form, Goal.FACE.value, faces, now, point),
+        )
         progress = Progress.at(mu * degree_of(form, now.s))
-        state = State(Start(now, lengths, mu, hessian), now, point, now, progress, finish, best, zero + 1, Relief(zero, now.y))
+        state = State(
+            Start(now, lengths, mu, hessian), now, point, now, progress, finish, best, zero + 1, Relief(zero, now.y)
+        )
 
         data = [point.value, *point.arguments, *([equality_residual(form, x)] if form.equalities else [])]
         is_unsound = not_convex = ~xp.asarray(form.is_sound)
@@ -80,11 +84,16 @@ class SmoothedNewton(Method):
         posed, best = problem.objective, state.best
         form, weights, multipliers, violation = posed.form, None, None, best.violation
         if posed.has_weights:
-            (weights,) = (y.ravel() for y, block in zip(best.slopes, form.blocks, strict=True) if block.parent == OBJECTIVE)
+            (weights,) = (
+                y.ravel() for y, block in zip(best.slopes, form.blocks, strict=True) if block.parent == OBJECTIVE
+            )
         if posed.order is not None:
             inequalities = [best.slopes[at][0] for at in form.constraints]
             multipliers = posed.order.multipliers(best.bounds[: form.count], inequalities, best.equalities)
         if form.may_be_infeasible:
-            x, is_stale = select(best.value < np.inf, best.x, state.now.x), (state.relief.share > 0) | (best.value == np.inf)
+            x, is_stale = (
+                select(best.value < np.inf, best.x, state.now.x),
+                (state.relief.share > 0) | (best.value == np.inf),
+            )
             violation = when(is_stale, lambda _: assess(form, x, state.start.lengths).violation, violation)
         return Dual(weights, state, multipliers, violation)

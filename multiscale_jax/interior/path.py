@@ -1,4 +1,8 @@
-"""Mehrotra's predictor-corrector step (Nocedal and Wright, Algorithm 16.4), on orthants and second-order cones."""
+"""Mehrotra's predictor-corrector step (Nocedal and Wright, Algorithm 16.4), with Nesterov and Todd's scaling.
+
+It departs from the book in three ways. The residuals fall with μ, and not at once. The second-order term is weighed
+by the predictor's length. Smooth atoms that are not quadratic get a search.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..atoms.cones import Orthant
-from ..core.control import select
+from ..core.control import select, when
 from ..kernels.numerics import epsilon, finite_or, namespace
 from ..lowering.form import OBJECTIVE, Form, Point, evaluate
 from .iterate import Iterate, Move, advanced, cones, degree_of, equality_residual, for_cones, gap_of, moved
@@ -16,7 +20,10 @@ from .search import search
 from .system import System
 
 _TO_BOUNDARY = 0.99
+# A step this short is the sign of a poor start, a contradiction or a ray.
 SHORT = 0.1
+# Residuals fall only as fast as μ, or a problem with no interior would drive the iterate to infinity. But a step
+# that mostly centres leaves no more than this share of them.
 _MOST_LEFT = 0.3
 
 
@@ -60,55 +67,64 @@ def _with_whole_decrement(system: System, move: Move, scalings: list) -> Move:
     return move._replace(direction=found._replace(decrement=namespace(total).maximum(found.decrement, total)))
 
 
-def step(form: Form, now: Iterate, point: Point, factor: Callable, of_objective: Array, surprise: Array, kept: Array) -> Step:
+def _residuals(form: Form, now: Iterate, point: Point) -> tuple[list, Any]:
+    """Of the cones, and of the equalities."""
+    of_cones = for_cones(form, lambda atom, u, t, s: atom.slack(u, t) - s, point.arguments, now.t, now.s)
+    if form.equalities is None:
+        return of_cones, None
+    # To close what is only rounding, a slack that must be zero would have to turn negative.
+    (matrix, targets), off = form.equalities, equality_residual(form, now.x)
+    is_rounding = abs(off) <= 8 * epsilon(off) * (abs(matrix) @ abs(now.x) + abs(targets))
+    return of_cones, namespace(off).where(is_rounding, 0, off)
+
+
+def step(form: Form, now: Iterate, point: Point, factor: Callable, weight: Array, surprise: Array, kept: Array) -> Step:
     """`factor` makes the solver of a `System`. `surprise` and `kept` are those of the last step."""
-    xp, zero, degree = namespace(now.x), 0 * of_objective, degree_of(form, now.s)
+    xp, zero, degree, is_quadratic = namespace(now.x), 0 * weight, degree_of(form, now.s), is_quadratic_program(form)
+    gap, (residuals, off) = gap_of(form, now.s, now.z, zero), _residuals(form, now, point)
     scalings = for_cones(form, lambda atom, s, z: atom.cone.scaling(s, z), now.s, now.z)
-    residuals = for_cones(form, lambda atom, u, t, s: atom.slack(u, t) - s, point.arguments, now.t, now.s)
-    system, off_equalities = System(form, point, now.z, scalings, of_objective), equality_residual(form, now.x)
-    if form.equalities:  # to close what is only rounding, slacks that must be zero would have to turn negative
-        matrix, targets = form.equalities
-        is_rounding = abs(off_equalities) <= 8 * epsilon(zero) * (abs(matrix) @ abs(now.x) + abs(targets))
-        off_equalities = xp.where(is_rounding, 0, off_equalities)
+    system = System(form, point, now.z, scalings, weight)
     solver, closing = factor(system), for_cones(form, lambda atom, w, r: -atom.cone.weigh(w, r), scalings, residuals)
 
     def toward(targets: list, left: Any = None) -> Move:
         share = 1 if left is None else 1 - left
-        found = system.solve(solver, moved(targets, closing, share), now.y, None if now.y is None else share * off_equalities, left)
+        found = system.solve(solver, moved(targets, closing, share), now.y, None if off is None else share * off, left)
         ds = for_cones(form, lambda atom, du, dt, r: atom.slack(du, dt) + share * r, found.du, found.dt, residuals)
         dz = for_cones(form, lambda atom, aim, w, ds, z: aim - atom.cone.weigh(w, ds) - z, targets, scalings, ds, now.z)
         return Move(found, ds, dz)
 
-    gap, predictor = gap_of(form, now.s, now.z, zero), toward(for_cones(form, lambda _: 0))
+    predictor = toward(for_cones(form, lambda _: 0))
     primal, dual = (kept * length for length in _lengths(form, now, predictor, 1))
-    left = gap_of(form, moved(now.s, predictor.ds, primal), moved(now.z, predictor.dz, dual), zero)
-    # μ stays above what the model cannot foresee, or the iterate would reach the boundary before the minimizer.
-    mu = xp.maximum(xp.clip(finite_or(left / gap), 0, 1) ** 3 * gap, xp.minimum(surprise / 10, 10 * gap)) / degree
+    foreseen = gap_of(form, moved(now.s, predictor.ds, primal), moved(now.z, predictor.dz, dual), zero)
+    # μ stays near what the model cannot foresee, or the iterate would reach the boundary before the minimizer.
+    mu = xp.maximum(xp.clip(finite_or(foreseen / gap), 0, 1) ** 3 * gap, xp.minimum(surprise / 10, 10 * gap)) / degree
+
     # The second-order term is that of a whole step, and misleads if the predictor falls far short of one.
-    trusted = xp.minimum(10 * primal, 1) * xp.minimum(10 * dual, 1) if is_quadratic_program(form) else primal * dual
+    trusted = xp.minimum(primal / SHORT, 1) * xp.minimum(dual / SHORT, 1) if is_quadratic else primal * dual
     aim = lambda atom, w, s, ds, dz: atom.cone.centring(w, s, trusted * ds, dz, mu)
-    # The residuals fall only as fast as μ. Faster, and a problem with no interior would drive the iterate to infinity.
     sigma = xp.minimum(finite_or(mu * degree / gap), _MOST_LEFT)
-    targets = for_cones(form, aim, scalings, now.s, predictor.ds, predictor.dz)
-    corrector = toward(targets, sigma)
+    corrector = toward(for_cones(form, aim, scalings, now.s, predictor.ds, predictor.dz), sigma)
     primal, dual = _lengths(form, now, corrector, _TO_BOUNDARY)
 
-    if is_quadratic_program(form):
-        new, trials = advanced(form, now, corrector, primal, dual), np.int32(1)
+    if is_quadratic:
+        new, trials = advanced(form, now, corrector, primal, dual), xp.ones((), np.int32)
         point = evaluate(form, new.x, new.t)
     else:
         corrector = _with_whole_decrement(system, corrector, scalings)
         (new, point, length, surprise, _), trials = search(system, now, corrector, residuals, 1 - sigma, primal, dual)
-        primal, kept = length, length / primal
-        surprise += (1 - kept) * primal * corrector.direction.decrement
+        primal, kept, surprise = (
+            length,
+            length / primal,
+            surprise + (1 - length / primal) * length * corrector.direction.decrement,
+        )
         new = new._replace(z=for_cones(form, lambda atom, s, z: atom.cone.recentred(s, z, mu), new.s, new.z))
-    length = xp.minimum(primal, dual)
+
+    length, gap = xp.minimum(primal, dual), gap_of(form, new.s, new.z, zero)
     owed = sum((abs(z * r).sum() for _, z, r in cones(form, now.z, residuals)), predictor.direction.decrement)
-    owed += 0 if now.y is None else abs(now.y) @ abs(off_equalities)
-    gap = gap_of(form, new.s, new.z, zero)
-    doubt = gap + (1 - length * (1 - sigma)) * owed + surprise
-    lift = xp.where(length < SHORT, xp.minimum(3 * gap, (doubt - gap) / 10), 0) / degree
-    new = new._replace(z=for_cones(form, lambda atom, s, z: z + lift * atom.cone.inverse(s), new.s, new.z))
-    has_moved = xp.isfinite(doubt + point.value)
-    new, point, length = select(has_moved, (new, point, length), (now, system.point, zero))
-    return Step(new, point, predictor, corrector, solver, length, kept, doubt, surprise, trials)
+    owed = (1 - length * (1 - sigma)) * (owed if off is None else owed + abs(now.y) @ abs(off)) + surprise
+    # A short step with much still owed shows that the multipliers started too small.
+    lift = xp.minimum(3 * gap, owed / 10) / degree
+    lifted = lambda z: for_cones(form, lambda atom, s, z: z + lift * atom.cone.inverse(s), new.s, z)
+    new = new._replace(z=when(length < SHORT, lifted, new.z))
+    new, point, length = select(xp.isfinite(gap + owed + point.value), (new, point, length), (now, system.point, zero))
+    return Step(new, point, predictor, corrector, solver, length, kept, gap + owed, surprise, trials)

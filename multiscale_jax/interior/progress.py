@@ -61,14 +61,18 @@ def _damping(old: Array, step: Step, lengths: Array) -> Array:
     return first_of((step.kept < 1 / 2, old + needed / 4), (step.kept < 1, old / 2), otherwise=old / 8)
 
 
-def review(problem: Problem, form: Form, old: Progress, before: Point, step: Step, lengths: Array, budget: Array) -> tuple[Progress, Array]:
+def review(
+    problem: Problem, form: Form, old: Progress, before: Point, step: Step, lengths: Array, budget: Array
+) -> tuple[Progress, Array]:
     """The progress after a step, and the `Goal` of the finish that is due, or −1."""
     xp, eps, point, found = namespace(old.doubt), epsilon(lengths), step.point, step.corrector.direction
     withheld = old.damping * norm(found.dx / lengths) ** 2
     doubt, stride = step.doubt + withheld, norm((point.x - before.x) / lengths)
     size = abs(point.value) + eps**0.5 * (abs(form.slope) @ abs(point.x) + abs(form.constant))
     # A finish is cheap, so a tighter tolerance than the default does not put it off.
-    tolerance = xp.maximum(problem.rtol, default_rtol(doubt)) * size + old.zero + (0 if problem.atol is None else problem.atol)
+    tolerance = (
+        xp.maximum(problem.rtol, default_rtol(doubt)) * size + old.zero + (0 if problem.atol is None else problem.atol)
+    )
     gains = (2 * doubt < old.record) | (point.value < before.value - tolerance)
     short, idle = (old.short + 1) * (step.length < SHORT), (old.idle + 1) * ~gains
     is_last = (short >= _MOST_SHORT) | (idle >= 2 * _MOST_SHORT) | (old.failures >= _MOST_FAILURES)

@@ -8,7 +8,7 @@ from jax import Array
 from ..atoms.cones import Orthant
 from ..core.control import loop, select
 from ..kernels.numerics import epsilon, namespace, norm
-from ..lowering.form import Form, Point, evaluate
+from ..lowering.form import Point, evaluate
 from ..reading.poles import has_crossed
 from .iterate import Iterate, Move, advanced, gap_of
 from .system import System
@@ -58,11 +58,15 @@ def _attempt(system: System, now: Iterate, move: Move, residuals: list, length: 
         elif block.has_curves and block.is_constraint:
             error, room = missed(at, u), _SHARE * new.s[at]
             trust = gap_of(form, now.s, now.z, zero) / xp.maximum(now.z[at], new.z[at])
-            is_valid &= (error <= trust + room + _SHARE * length * abs(residuals[at]) + _rounding(system, at, new.x)).all()
+            is_valid &= (
+                error <= trust + room + _SHARE * length * abs(residuals[at]) + _rounding(system, at, new.x)
+            ).all()
             new.s[at] = xp.maximum(new.s[at] - xp.clip(error, 0, room), (error - room) / 2)
         elif block.has_curves:
             y = block.atom.adjoint(now.z[at])[0]
-            bend += xp.maximum(weight @ (new.t[at] - now.t[at] - length * found.dt[at]) - (y * missed(at, u)).sum(), 0) / 2
+            bend += (
+                xp.maximum(weight @ (new.t[at] - now.t[at] - length * found.dt[at]) - (y * missed(at, u)).sum(), 0) / 2
+            )
     is_valid &= (bend <= (1 - _SUFFICIENT) * length * found.decrement + noise) & xp.isfinite(surprise)
     return Trial(new, there, length, xp.maximum(surprise - noise, 0), is_valid)
 
@@ -74,7 +78,9 @@ def _rounding(system: System, at: int, x: Array) -> Array:
     return 16 * epsilon(x) * (own if block.sizes is None else own + block.sizes.dot(abs(x)))
 
 
-def search(system: System, now: Iterate, move: Move, residuals: list, share: Array, primal: Array, dual: Array) -> tuple[Trial, Array]:
+def search(
+    system: System, now: Iterate, move: Move, residuals: list, share: Array, primal: Array, dual: Array
+) -> tuple[Trial, Array]:
     """Shorten the primal step until it is valid. Also the number of trials."""
     xp, residuals = namespace(primal), [None if whole is None else share * whole for whole in residuals]
 

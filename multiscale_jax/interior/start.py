@@ -34,7 +34,8 @@ def _equilibrated(form: Form, x: Array) -> Array:
     for count in range(_EQUILIBRATION_PASSES if sizes else 0):
         if count:
             rows = [1 / positive_or(size.dot(scales), np.inf) for size in sizes]
-        scales = 1 / positive_or(sum(size.transposed_dot(row) for size, row in zip(sizes, rows, strict=True)), np.inf)
+        columns = sum((size.transposed_dot(row) for size, row in zip(sizes, rows, strict=True)), 0 * x)
+        scales = 1 / positive_or(columns, np.inf)
     cost = abs(form.slope)
     by_cost = positive_or((cost * scales).max()) / positive_or(cost, np.inf)
     return positive_or(scales, positive_or(by_cost, positive_or(scales.max())))
@@ -46,7 +47,9 @@ def _gradient(form: Form, point: Point) -> tuple[Array, Array]:
     for block, expansion in zip(form.blocks, point.expansions, strict=True):
         if expansion and block.parent == OBJECTIVE and block.matrix is not None:
             weight = weight_of(block, (), one)
-            gradient = gradient + block.matrix.transposed_dot(finite_or(weighted(block, expansion.slope, weight)).ravel())
+            gradient = gradient + block.matrix.transposed_dot(
+                finite_or(weighted(block, expansion.slope, weight)).ravel()
+            )
             if expansion.curvature is not None and block.atom.is_quadratic:
                 squares = block.matrix.entrywise(lambda entry: entry * entry)
                 diagonal = diagonal + squares.transposed_dot(abs(weight * expansion.curvature).ravel())
@@ -68,7 +71,9 @@ def _length(form: Form, point: Point, scales: Array, hessian: Array | None) -> A
     diagonal = diagonal if hessian is None else abs(hessian.diagonal())
     gradient = xp.where(diagonal > 0, gradient, 0)
     heading = scales * gradient / positive_or(abs(scales * gradient).max())
-    needs.append(finite_or(abs(scales * gradient) @ abs(heading) / positive_or(diagonal @ (scales * heading) ** 2, np.inf)))
+    needs.append(
+        finite_or(abs(scales * gradient) @ abs(heading) / positive_or(diagonal @ (scales * heading) ** 2, np.inf))
+    )
     needs.append(abs(x / scales).mean() / 8)
     return positive_or(xp.stack(needs).max(), 1 / scales.mean())
 
@@ -122,8 +127,13 @@ def starting_point(form: Form, at_first: Point, hessian: Array | None) -> tuple[
         reaches.add(block, result, block.link and block.link.entrywise(abs))
         t.append(epigraph)
         s.append(slack)
-    degree = sum(block.atom.cone.degree(slack) for block, slack in zip(form.blocks, s, strict=True) if slack is not None)
+    degree = sum(
+        block.atom.cone.degree(slack) for block, slack in zip(form.blocks, s, strict=True) if slack is not None
+    )
     mu = positive_or(reaches.into(OBJECTIVE, abs(form.slope) @ lengths)[()]) / max(degree, 1)
-    z = [None if slack is None else mu * block.atom.cone.inverse(slack) for block, slack in zip(form.blocks, s, strict=True)]
+    z = [
+        None if slack is None else mu * block.atom.cone.inverse(slack)
+        for block, slack in zip(form.blocks, s, strict=True)
+    ]
     first = Iterate(point.x, t, s, z, form.equalities and xp.zeros_like(form.equalities.targets))
     return first, evaluate(form, point.x, t, known=point), lengths, mu

@@ -77,7 +77,9 @@ class State(NamedTuple):
 
     def restarted(self, form: Form) -> "State":
         first = self.start.iterate
-        return self.at(form, first)._replace(spare=first, progress=Progress.at(self.start.mu * degree_of(form, first.s)))
+        return self.at(form, first)._replace(
+            spare=first, progress=Progress.at(self.start.mu * degree_of(form, first.s))
+        )
 
     def factor(self, system: System, damping: Array | None = None) -> tuple[Any, Any]:
         """Each unknown is scaled as if it had at least the barrier's curvature at its distance from zero."""

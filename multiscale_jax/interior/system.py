@@ -103,7 +103,11 @@ class System:
         compliances = Flow()
         for at, block in enumerate(form.blocks):
             model = self._model(at, scalings[at])
-            series = self._in_series(model, compliances.sums[at].reshape(block.offset.shape)) if at in compliances.sums else None
+            series = (
+                self._in_series(model, compliances.sums[at].reshape(block.offset.shape))
+                if at in compliances.sums
+                else None
+            )
             self.models.append(model)
             self.series.append(series)
             if block.parent not in (None, OBJECTIVE) and (model.compliance is not None or series):
@@ -123,7 +127,9 @@ class System:
         if model.slope is None:
             return Series(compliance, gain, None, None)
         along = _along(model.slope, compliance * gain * model.slope)
-        left = 1 if model.coupling is None else model.radial + model.coupling * _along(gain * model.slope, _lever(model))
+        left = (
+            1 if model.coupling is None else model.radial + model.coupling * _along(gain * model.slope, _lever(model))
+        )
         return Series(compliance, gain, along, 1 / left)
 
     def terms(self, skips_constant: bool) -> tuple[list[Gram], list[Gram], list[tuple[int, Map]]]:
@@ -175,7 +181,9 @@ class System:
         if banded or not is_dense(form):
             products = [functools.partial(self._hessian_dot, *remainder) for remainder in remainders]
             probe = np.sign(generic_direction(floor))
-            hessian = sum(gram.diagonal() for gram in smooth) + sum(abs(product(probe)) for product in products) + 0 * floor
+            hessian = (
+                sum(gram.diagonal() for gram in smooth) + sum(abs(product(probe)) for product in products) + 0 * floor
+            )
             is_diagonal = not remainders and all(is_selection(gram.rows) and not gram.others for gram in smooth)
             least = hessian if is_diagonal else xp.minimum(hessian, 0)
             if banded:
@@ -183,10 +191,14 @@ class System:
             diagonal = abs(hessian) + sum(gram.diagonal() for gram in conic if gram.sign > 0) + floor
             columns = diagonal**-0.5 if form.is_free is None else xp.where(form.is_free, diagonal**-0.5, 0)
             return MatrixFreeSystem(products + [gram.dot for gram in (*smooth, *conic)], columns), least
-        whole = [gram.array() for gram in smooth if gram.others] + ([] if constant is None else [self.of_objective * constant])
+        whole = [gram.array() for gram in smooth if gram.others] + (
+            [] if constant is None else [self.of_objective * constant]
+        )
         for at, rows in remainders:
             whole.append(form.blocks[at].atom.hessian(self.point.arguments[at], self.weights[at], rows))
-        summed = lambda *parts: functools.reduce(xp.add, kept) if (kept := [p for p in parts if p is not None]) else None
+        summed: Any = lambda *parts: (
+            functools.reduce(xp.add, kept) if (kept := [p for p in parts if p is not None]) else None
+        )
         given, smooth = summed(*whole), [gram for gram in smooth if not gram.others]
         hessian = summed(given, *(gram.array() for gram in smooth))
         matrix = summed(hessian, *(gram.array() for gram in conic if gram.sign > 0))
@@ -217,7 +229,8 @@ class System:
     def _sweep(self, dx: Array | None, aims: Sequence) -> tuple[list, list, list]:
         """Up the forest for the changes that dx makes, and down it for the multipliers. `None` is a dx of zero."""
         blocks, flow = self.form.blocks, Flow()
-        du, dt, y = ([None] * len(blocks) for _ in range(3))
+        blank: list[Any] = [None] * len(blocks)
+        du, dt, y = blank.copy(), blank.copy(), blank.copy()
         for at, block in enumerate(blocks):
             if dx is not None or block.has_children:
                 du[at] = flow.into(at, 0 * block.offset if dx is None else block.linear(dx))
@@ -247,7 +260,9 @@ class System:
             gradient = gradient if block.matrix is None else gradient + block.matrix.transposed_dot(y.ravel())
         return gradient if form.equalities is None else gradient + multipliers @ form.equalities.matrix
 
-    def solve(self, solver: Any, zetas: Sequence, multipliers: Any, residual: Any, left: Array | None = None) -> Direction:
+    def solve(
+        self, solver: Any, zetas: Sequence, multipliers: Any, residual: Any, left: Array | None = None
+    ) -> Direction:
         """`multipliers` and `residual` are those of the equalities. That share of the dual residuals is `left`."""
         blocks = self.form.blocks
         aims = [None if zeta is None else block.atom.adjoint(zeta) for block, zeta in zip(blocks, zetas, strict=True)]

@@ -1,5 +1,6 @@
 """Solving K·dx + Eᵀ·dy = f and E·dx = g, where K is a sum of weighted Gram matrices."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -43,7 +44,9 @@ class Gram(NamedTuple):
         if not isinstance(self.rows, Sparse) or not on_host((self.rows, basis)):
             return self.sign * compose(self.rows, Dense(basis.T)).gram(self.weights)
         rows = self.rows.for_scipy()
-        return self.sign * sum(gram(rows[part] @ basis.T, self.weights[part]) for part in row_blocks(rows))
+        return self.sign * functools.reduce(
+            np.add, (gram(rows[part] @ basis.T, self.weights[part]) for part in row_blocks(rows))
+        )
 
     def dot(self, x: Array) -> Array:
         if self.others is None:
@@ -97,7 +100,9 @@ class DenseSystem(NamedTuple):
     schur: Schur | None
 
     @staticmethod
-    def of(grams: Sequence[Gram], given: Any, matrix: Array, diagonal: Array, is_free: Any, equalities: Any) -> "DenseSystem":
+    def of(
+        grams: Sequence[Gram], given: Any, matrix: Array, diagonal: Array, is_free: Any, equalities: Any
+    ) -> "DenseSystem":
         """`matrix` is the sum of `grams` and of a Hessian that is `given` whole, and `diagonal` the size of its terms.
 
         Unknowns that are not free do not move.
@@ -130,7 +135,11 @@ class DenseSystem(NamedTuple):
 
         plain = (None if xp is np else identity_like(matrix), matrix, factor)
         basis, matrix, factor = when(factor.diagonal().min() ** 2 < _LOST * len(matrix) ** 0.5 * eps, resolved, plain)
-        schur = None if equalities is None else Schur.of(rows, equalities if basis is None else equalities @ basis.T, factor)
+        schur = (
+            None
+            if equalities is None
+            else Schur.of(rows, equalities if basis is None else equalities @ basis.T, factor)
+        )
         return DenseSystem(columns, basis, matrix, factor, schur)
 
     def _eliminated(self, f: Array, g: Array) -> tuple[Array, Array]:
@@ -155,7 +164,7 @@ class DenseSystem(NamedTuple):
 class BandedSystem(NamedTuple):
     """On the host, for rows that each read a few neighbouring unknowns, as differences do."""
 
-    columns: Array
+    columns: Any
     factor: Any
 
     @staticmethod

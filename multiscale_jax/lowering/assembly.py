@@ -40,7 +40,10 @@ class _Forest:
             link = expression.maps[term]
             if not term.has_kinks:
                 children.append(self.block(term.atom, term.argument, in_best_form(link)))
-            elif len((link := as_sparse(link)).values) * term.atom.pieces > (term.count + self.size) ** 2 + term.argument.size:
+            elif (
+                len((link := as_sparse(link)).values) * term.atom.pieces
+                > (term.count + self.size) ** 2 + term.argument.size
+            ):
                 parts.append((link, self.stand_in(term, link)))
             elif len(link.values):
                 children.append(self.private_copy(term, link))
@@ -74,11 +77,15 @@ class _Forest:
             # The composition rule: an atom must rise with each entry of its argument that is not affine.
             low, high = (side.reshape(atom.pieces, -1) for side in span(argument))
             count = lambda term: argument.maps[term].entrywise(abs).dot(np.ones(term.count, self.dtype))
-            is_affine = (sum(map(count, argument.terms)) == 0).reshape(low.shape)
+            is_affine = (sum(map(count, argument.terms), namespace(low).zeros(low.size, self.dtype)) == 0).reshape(
+                low.shape
+            )
             atom, signs, rises = atom.rising(low, high)
             self.require(rises | is_affine)
             xp = namespace(signs, low, is_affine)
-            argument = argument if isinstance(signs, int) else argument.scaled(xp.broadcast_to(signs, low.shape).ravel())
+            argument = (
+                argument if isinstance(signs, int) else argument.scaled(xp.broadcast_to(signs, low.shape).ravel())
+            )
             lowest = xp.where(is_affine, np.nan, xp.where(signs < 0, -high, low))
         children, parts = self.children(argument)
         at = len(self.blocks)
@@ -124,8 +131,10 @@ def _bound_rows(constraints: Constraints, is_free: Any, size: int, dtype: Any) -
     return Expression({None: Sparse.selecting(np.concatenate(columns), size, join(signs))}, join(offsets))
 
 
-def assemble(objective: Expression, functions: Sequence[Expression], constraints: Constraints, size: int, spare: int) -> Form:
-    """`functions` are the expressions of the constraints' functions. Raises `Unreadable` if a rule of convexity fails."""
+def assemble(
+    objective: Expression, functions: Sequence[Expression], constraints: Constraints, size: int, spare: int
+) -> Form:
+    """`functions` are those of the constraints. Raises `Unreadable` if a rule of convexity fails."""
     with np.errstate(all="ignore"):
         return _assemble(objective, list(functions), constraints, size, spare)
 

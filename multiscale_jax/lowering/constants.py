@@ -51,7 +51,11 @@ def known(array: Any) -> Any:
     """As a NumPy array, unless it is traced or a random key."""
     if type(array) is np.ndarray or isinstance(array, jax.core.Tracer):
         return array
-    return array if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.extended) else np.asarray(array)
+    return (
+        array
+        if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.extended)
+        else np.asarray(array)
+    )
 
 
 def is_false(flags: Any) -> bool:

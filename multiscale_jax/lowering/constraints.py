@@ -298,4 +298,6 @@ def read_constraints(bounds: Any, constraints: Any, x: Any, layout: Layout) -> C
             unequal, equal = _split(found, x, first)
             rows, equalities = [*rows, *unequal], [*equalities, equal]
             sizes.append(np.shape(found.A)[0] if np.ndim(found.A) == 2 else 1)
-    return Constraints(lower, upper, _stacked(rows), _stacked(equalities), tuple(functions), tuple(places), tuple(sizes))
+    return Constraints(
+        lower, upper, _stacked(rows), _stacked(equalities), tuple(functions), tuple(places), tuple(sizes)
+    )

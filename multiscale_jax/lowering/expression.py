@@ -113,7 +113,7 @@ def span(expression: Expression) -> tuple[Any, Any]:
     for source, matrix in expression.maps.items():
         if source is None:
             is_moved = matrix.entrywise(abs).dot(np.ones(matrix.shape[1], low.dtype)) != 0
-            reach = namespace(is_moved).where(is_moved, np.inf, 0 * expression.offset)
+            reach = namespace(is_moved, low).where(is_moved, np.inf, 0 * expression.offset)
             low, high = low - reach, high + reach
             continue
         link, limits = as_sparse(matrix), (side.reshape(source.atom.pieces, -1) for side in span(source.argument))

@@ -7,6 +7,7 @@ results go to its parent, or to the objective. A constraint is a block with no r
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..atoms.atom import Expansion
@@ -47,7 +48,7 @@ class Equalities(NamedTuple):
 @record
 class Form:
     blocks: tuple[Block, ...]
-    slope: Array
+    slope: Any
     constant: Array
     equalities: Equalities | None
     lower: Any
@@ -108,7 +109,8 @@ class Point(NamedTuple):
 def evaluate(form: Form, x: Array, epigraphs: Any = None, known: Point | None = None) -> Point:
     """The true functions at x, or with `epigraphs` for the results of the atoms that have kinks.
 
-    They are a list, or a function of a block's place and its argument. `known` is another evaluation at the same x, whose leaves are used again.
+    They are a list, or a function of a block's place and its argument. `known` is another evaluation at the
+    same x, whose leaves are used again.
     """
     flow, arguments, results, expansions = Flow(), [], [], []
     for at, block in enumerate(form.blocks):
@@ -121,9 +123,11 @@ def evaluate(form: Form, x: Array, epigraphs: Any = None, known: Point | None = 
             expansion = block.atom.expand(u) if expansion is None else expansion
             result = expansion.value
         elif not block.is_constraint:
-            result = block.atom.value(u) if epigraphs is None else epigraphs(at, u) if callable(epigraphs) else epigraphs[at]
+            result = (
+                block.atom.value(u) if epigraphs is None else epigraphs(at, u) if callable(epigraphs) else epigraphs[at]
+            )
         elif block.stands_for is not None and epigraphs is None:
-            own = slice(block.stands_for, block.stands_for + u.size)
+            own = np.arange(block.stands_for, block.stands_for + u.size)
             x, u = set_at(x, own, x[own] + u[0]), 0 * u
         flow.add(block, result)
         arguments.append(u)

@@ -43,7 +43,9 @@ def is_affine(program: Program, node: Node, varies: list[bool]) -> bool:
     for body in node.bodies:
         moving = {name for name, flag in zip(body.inputs, varies[node.name == "cond" :], strict=True) if flag}
         if node.name == "scan":  # what a pass makes of its state, the next one reads
-            unsliced = lambda a, b: sum(program.avals[i].ndim == program.avals[j].ndim for i, j in zip(a, b, strict=True))
+            unsliced = lambda a, b: sum(
+                program.avals[i].ndim == program.avals[j].ndim for i, j in zip(a, b, strict=True)
+            )
             count, last = unsliced(node.outputs, body.outputs), unsliced(node.inputs, body.inputs)
             for _ in range(count):
                 reached, state = program.reached_from(list(moving), body), body.inputs[last - count : last]
@@ -112,7 +114,9 @@ def contraction(program: Program, node: Node) -> list[tuple[tuple[int, ...], lis
 
 def _product(program: Program, node: Node, args: list, dtype: Any) -> Expression:
     side = int(isinstance(args[1], Expression))
-    (order, (batch, free, inner)), (data_order, (_, rows, _)) = (contraction(program, node)[at] for at in (side, 1 - side))
+    (order, (batch, free, inner)), (data_order, (_, rows, _)) = (
+        contraction(program, node)[at] for at in (side, 1 - side)
+    )
     places = places_of(program.avals[node.inputs[side]].shape).transpose(order).reshape(batch, free, inner)
     data = args[1 - side].astype(dtype, copy=False).transpose(data_order).reshape(batch * rows, inner)
     if batch == free == 1:

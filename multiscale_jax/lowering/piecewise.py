@@ -83,7 +83,7 @@ def _zeros(function: Piecewise, like: Any) -> list:
         raise Unreadable
     if function.degree == 0:
         return []
-    at, toward = _stretches(function)[1:] if function.knots else (0 * like[None], None)
+    at, toward = _stretches(function)[1:] if function.knots else (0 * like[None], 0)
     value, slope, *_ = function.jet(at, toward)
     xp = namespace(value, slope, at)
     step = -value / xp.where(slope == 0, 1, slope + 0 * at)
@@ -92,7 +92,11 @@ def _zeros(function: Piecewise, like: Any) -> list:
         is_last = np.arange(len(at))[:, None] == len(at) - 1
         crosses = crosses & (step * toward > 0) & ((step <= 2 * toward) | (toward < 0) | is_last)
     zeros = at + xp.where(crosses, step, 0)
-    return [zero for zero, flags in zip(zeros, xp.broadcast_to(crosses, zeros.shape), strict=True) if not (function.knots and is_zero(flags))]
+    return [
+        zero
+        for zero, flags in zip(zeros, xp.broadcast_to(crosses, zeros.shape), strict=True)
+        if not (function.knots and is_zero(flags))
+    ]
 
 
 def _sum(a: Piecewise, b: Piecewise, sign: int = 1) -> Piecewise:
@@ -131,7 +135,12 @@ def _choice(which: Piecewise, cases: Sequence[Piecewise]) -> Piecewise:
 
 _TESTS = {"gt": lambda d: d > 0, "ge": lambda d: d >= 0, "lt": lambda d: d < 0, "le": lambda d: d <= 0}
 _TESTS |= {"eq": lambda d: d == 0, "ne": lambda d: d != 0}
-_LOGIC = {"and": lambda a, b: a & b, "or": lambda a, b: a | b, "xor": lambda a, b: a ^ b, "not": lambda a: ~a}
+_LOGIC: dict[str, Callable[..., Any]] = {
+    "and": lambda a, b: a & b,
+    "or": lambda a, b: a | b,
+    "xor": lambda a, b: a ^ b,
+    "not": lambda a: ~a,
+}
 KINDS = {"add", "add_any", "sub", "neg", "mul", "div", "square", "abs", "sign", "max", "min", "clamp", "select_n"}
 KINDS |= {"convert_element_type", *_TESTS, *_LOGIC}
 

@@ -43,7 +43,7 @@ def _completed_square(inside: Expression, unknowns: Expression) -> tuple[Express
         count, offset = term.count, term.argument.offset
         factors.append((weights, rows[:count], offset[:count], rows[-count:], offset[-count:]))
     line = inside.maps[None].array()[0] if None in inside.maps else 0 * unknowns.offset
-    half = sum((a.T * w) @ c for w, a, _, c, _ in factors)
+    half: Any = sum((a.T * w) @ c for w, a, _, c, _ in factors)
     slope = line + sum((w * d) @ a + (w * b) @ c for w, a, b, c, d in factors)
     xp, matrix = namespace(half, slope), (half + half.T) / 2
     scale = xp.sqrt(positive_or(xp.diag(matrix), 0))
@@ -65,7 +65,9 @@ def square_root(inside: Expression, unknowns: Expression) -> Expression:
         raise Unreadable
     if None not in inside.maps and all(isinstance(atom, Square) for atom in atoms):
         entries, pieces, is_sound = _by_result(inside, 2)
-    elif inside.size == 1 and unknowns.size <= MOST_DENSE and all([None] == list(t.argument.maps) for t in inside.terms):
+    elif (
+        inside.size == 1 and unknowns.size <= MOST_DENSE and all(list(t.argument.maps) == [None] for t in inside.terms)
+    ):
         (entries, is_sound), pieces = _completed_square(inside, unknowns), unknowns.size + 1
     else:
         raise Unreadable
@@ -84,5 +86,8 @@ def power_root(inside: Expression, exponent: Any) -> Expression:
         is_sound = is_sound & (abs(power * exponent - 1) <= 4 * epsilon(power)).all()
     if is_false(is_sound):
         raise Unreadable
-    ones, sizes = np.ones(inside.size, dtype), applied(Hinge(np.repeat([[-1], [1]], entries.size, 1).astype(dtype)), entries)
+    ones, sizes = (
+        np.ones(inside.size, dtype),
+        applied(Hinge(np.repeat([[-1], [1]], entries.size, 1).astype(dtype)), entries),
+    )
     return applied(PowerNorm(ones, powers[0][0] * ones, pieces), sizes, is_sound=is_sound)

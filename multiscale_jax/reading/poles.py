@@ -12,7 +12,7 @@ from .subgradients import squared
 
 def _takes_a_determinant(program: Program, node: Node) -> bool:
     """A factorization, or a rule of JAX's that makes one number of each square matrix."""
-    shape = getattr(program.avals[node.inputs[0]], "shape", ()) if node.inputs else ()
+    shape: Any = getattr(program.avals[node.inputs[0]], "shape", ()) if node.inputs else ()
     is_square = len(shape) >= 2 and shape[-1] == shape[-2] > 1
     is_rule = node.name in CUSTOM_RULES and len(node.inputs) == 1
     if not is_square or not is_rule:
@@ -27,7 +27,9 @@ def _watched(program: Program, node: Node) -> tuple[int, int] | None:
         maker = program.makers.get(node.inputs[1])
         base = None if maker is None else squared(program, maker)
         return (node.inputs[1], node.outputs[0]) if base is None else (base, base)
-    power = node.params["y"] if node.name == "integer_pow" else program.fixed.get(node.inputs[-1], 0) if node.inputs else 0
+    power = (
+        node.params["y"] if node.name == "integer_pow" else program.fixed.get(node.inputs[-1], 0) if node.inputs else 0
+    )
     if (node.name in ("integer_pow", "pow") and power < 0) or _takes_a_determinant(program, node):
         return node.inputs[0], node.inputs[0]
     inner = program.makers.get(node.inputs[0]) if node.name == "log" else None

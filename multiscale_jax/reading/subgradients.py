@@ -7,6 +7,7 @@ of two pieces the slope is their mean, so that kinks which cancel, as in relu(x)
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +46,7 @@ def minimum(a: Array, b: Array) -> Array:
     return -maximum(-a, -b)
 
 
-def axes_last(array: Array, axes: tuple[int, ...]) -> Array:
+def axes_last(array: Any, axes: tuple[int, ...]) -> Any:
     """`array` with `axes` joined into one last axis."""
     kept = [axis for axis in range(array.ndim) if axis not in axes]
     shape = [array.shape[axis] for axis in kept]

@@ -59,7 +59,13 @@ def solve_on_rows(rows: Rows, first: Solution, pilot: Pass, kept: int, options: 
         )
         status = judge(shown, whole.value, tolerance_of(rtol, options["atol"], abs(whole.value), zero))
         if status != Status.RUNNING:
-            found = {"value": whole.value, "gap": gap, "status": status, "_queries": queries, "rounds": np.int32(rounds)}
+            found = {
+                "value": whole.value,
+                "gap": gap,
+                "status": status,
+                "_queries": queries,
+                "rounds": np.int32(rounds),
+            }
             return replace(inner, **found)
         # A few rows that came to matter join the rest. Many show that too few were chosen to trust the answer.
         is_missing = whole.distances < 0

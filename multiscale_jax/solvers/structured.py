@@ -68,7 +68,7 @@ def pose_form(
         offsets = unknowns(start.size, start.dtype).shifted(-known(start))
         functions.append(applied(Norm(start.size), offsets).shifted(-problem.radius))
     form = assemble(objective, functions, given, start.size, spare)
-    return dataclasses.replace(problem, objective=Posed(form, constraints and constraints.order(), **traits))
+    return dataclasses.replace(problem, objective=Posed(form, None if constraints is None else given.order(), **traits))
 
 
 def solve_form(problem: Problem, history: bool, progress: bool) -> tuple[Solution, Array]:
@@ -88,7 +88,9 @@ def mixture_of_tangents(problem: Problem, known: tuple[Witness, Array]) -> Array
 
 def _nearest_feasible(start: Array, constraints: Constraints, radius: Any) -> Solution:
     """Of the constraints that can be read. It also shows if they contradict one another."""
-    nearness = applied(Square(np.ones(start.size, start.dtype)), unknowns(start.size, start.dtype).shifted(-known(start)))
+    nearness = applied(
+        Square(np.ones(start.size, start.dtype)), unknowns(start.size, start.dtype).shifted(-known(start))
+    )
     posed = lambda given: pose_form(summed(nearness), start, flat_layout(start), given, {"radius": radius})
     problem = None
     with contextlib.suppress(Unreadable):
@@ -112,7 +114,11 @@ def solve_black_box(
         problem = pose(objective, start, layout, chosen, **options)
         solution, x, witness = solve(chosen, problem, history, progress)
         has_derivative = witness is not None and hasattr(objective, "fn")
-        return with_envelope(on_device(solution), problem, (witness, x) if has_derivative else None, mixture_of_tangents), x, witness
+        return (
+            with_envelope(on_device(solution), problem, (witness, x) if has_derivative else None, mixture_of_tangents),
+            x,
+            witness,
+        )
     assert isinstance(chosen, ParallelBundle)
     nearest = _nearest_feasible(*held_fixed((start, constraints, options.get("radius"))))
     posed = Penalized(objective, constraints, vars(nearest)["x"], nearest.status == int(Status.INFEASIBLE))
@@ -121,7 +127,11 @@ def solve_black_box(
     solution = on_device(solution)
     if is_traced(problem):  # the multipliers are not known, and so neither is a derivative
         link = sum(jnp.sum(leaf).astype(x.dtype) for leaf in jax.tree.leaves(problem) if is_float(leaf))
-        solution = replace(solution, value=_with_unknown_slope(solution.value, link), x=jax.tree.map(lambda leaf: _with_unknown_slope(leaf, link), vars(solution)["x"]))
+        solution = replace(
+            solution,
+            value=_with_unknown_slope(solution.value, link),
+            x=jax.tree.map(lambda leaf: _with_unknown_slope(leaf, link), vars(solution)["x"]),
+        )
     return replace(solution, _x_has_derivative=True), x, witness
 
 
@@ -130,4 +140,6 @@ def _with_unknown_slope(value: Array, _link: Array) -> Array:
     return value
 
 
-_with_unknown_slope.defjvps(None, lambda tangent, value, *_: jnp.full_like(value, jnp.nan) * tangent.astype(value.dtype))
+_with_unknown_slope.defjvps(
+    None, lambda tangent, value, *_: jnp.full_like(value, jnp.nan) * tangent.astype(value.dtype)
+)

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from ..atoms.polyhedral import Hinge, Maximum
-from ..core.compiling import host_or_jit, query, quick_jit, to_host
-from ..core.control import held_fixed, is_staging, is_traced, on_host
+from ..core.compiling import query, quick_jit, to_host
+from ..core.control import held_fixed, is_staging, is_traced
 from ..core.counting import tally
 from ..core.inputs import check_number
 from ..core.solution import Solution, replace
-from ..core.variables import Layout, ravel
+from ..core.variables import Layout
 from ..cutting.losses import Losses
 from ..cutting.oracle import TracedRound
 from ..evidence.planes import Witness
@@ -111,7 +111,9 @@ class _Tail(NamedTuple):
         fixed = jax.device_put((np.zeros(losses.count, start.dtype), share))
         fn = trace(_as_black_box, start, layout, (), (*fixed, *given), "loss")
         objective, bundle = TracedRound(fn, fn.batch_limit, None), bundle_for(start.size)
-        solution, x, witness = solve_black_box(objective, start, layout, constraints, bundle, options, history, progress)
+        solution, x, witness = solve_black_box(
+            objective, start, layout, constraints, bundle, options, history, progress
+        )
         weights = np.nan * fixed[0] if witness is None else _weights(held_fixed(fn), witness, x)
         return replace(_counted(solution, losses), weights=weights), x
 
@@ -169,7 +171,13 @@ def _counted(solution: Solution, losses: Losses) -> Solution:
     if history is not None:
         queries = jax.vmap(tally, (0, None))(jnp.asarray(history._queries[:, 1]), each)
         history = dataclasses.replace(history, _queries=queries)
-    return replace(solution, _queries=tally(to_host(solution._queries)[1] if not is_traced(solution._queries) else solution._queries[1], each), history=history)
+    return replace(
+        solution,
+        _queries=tally(
+            to_host(solution._queries)[1] if not is_traced(solution._queries) else solution._queries[1], each
+        ),
+        history=history,
+    )
 
 
 def _restated(solution: Solution, value: Array) -> Solution:
@@ -182,6 +190,9 @@ def _restated(solution: Solution, value: Array) -> Solution:
     value = value + (bound - held_fixed(bound))
     if history is not None:
         last = xp.arange(history.value.size) >= history.length - 1
-        figures = {"value": xp.where(last, held_fixed(value), history.value), "gap": xp.where(last, held_fixed(gap), history.gap)}
+        figures = {
+            "value": xp.where(last, held_fixed(value), history.value),
+            "gap": xp.where(last, held_fixed(gap), history.gap),
+        }
         history = dataclasses.replace(history, **figures)
     return replace(solution, value=value, gap=gap, history=history)
