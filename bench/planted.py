@@ -309,12 +309,13 @@ def outside_ellipsoid(x, columns, center, size):
     return ((columns * (x - center)) ** 2).sum() - size
 
 
-def constrained(rng, dtype, size, conflict=0.0):
+def constrained(rng, dtype, size, conflict=0.0, length=1.0, idle=np.inf):
     """The objective's slope at the planted point is minus a mixture of the constraints that bind there.
 
     Some of those have no multiplier, some rows repeat, and the rows' scales differ widely.
     """
     unit, columns = scales(rng, dtype, size)
+    columns = columns / length
     answer, rows, equalities = grid(rng, size), grid(rng, 2 * size + 2, size), grid(rng, size // 4 + 1, size)
     rows[-1], equalities[-1] = rows[0], equalities[0] * (size > 2)
     binds = rng.random(len(rows)) < 0.2
@@ -335,6 +336,7 @@ def constrained(rng, dtype, size, conflict=0.0):
     bounds = cast(
         dtype, (answer - np.where(sides < 0, 0, room)) / columns, (answer + np.where(sides > 0, 0, room)) / columns
     )
+    bounds = cast(dtype, *np.clip(bounds, -idle, idle))
     constraints = [
         msj.LinearConstraint(*cast(dtype, stretch[:, None] * rows * columns), ub=(stretch * limits).astype(dtype)),
         msj.LinearConstraint(*cast(dtype, equalities * columns, equalities @ answer, equalities @ answer)),
@@ -365,6 +367,12 @@ def constrained(rng, dtype, size, conflict=0.0):
     )
 
 
+def other_units(rng, dtype, size):
+    """A constrained problem whose unknowns are huge or tiny, with 1e20 for a missing bound."""
+    length = 2.0 ** (rng.choice([-1, 1]) * (30 if is_wide(dtype) else 14))
+    return constrained(rng, dtype, size, rng.choice([0, 0, 0, 1]), length, rng.choice([np.inf, 1e20]))
+
+
 def infeasible(rng, dtype, size):
     return constrained(rng, dtype, size, conflict=rng.choice([1, 2.0**-8 if is_wide(dtype) else 1 / 4]))
 
@@ -391,7 +399,7 @@ FAMILIES = {
     family.__name__: family
     for family in (
         *(smooth, redundant, no_minimizer, maximum, steep_maximum, nonsmooth, bundle, steep_nonsmooth),
-        *(kinks, constrained, infeasible),
+        *(kinks, constrained, other_units, infeasible),
         *(chebyshev, ball, margin, multiscale_methods, ball_and_parallel),
     )
 }

@@ -1,6 +1,6 @@
 """Every claim of a result, checked against problems with exact answers.
 
-    python -m bench.sweep [COUNT] [FAMILY ...]
+    python -m bench.sweep [--jit] [COUNT] [FAMILY ...]
 
 - A success is false if x misses the answer by more than the tolerance, or than the distance that is reported.
 - A gap is false if value − gap is above the minimum, or if the objective at x is, in extended precision.
@@ -8,6 +8,7 @@
 """
 
 import collections
+import functools
 import sys
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 
 import multiscale_jax as msj
 from bench.planted import FAMILIES, SIZES, plant
+from multiscale_jax.core.variables import join_arrays, split_arrays
 
 CLAIMS = ("NOT_CONVEX", "UNBOUNDED", "NON_FINITE", "NOT_SEPARABLE", "INFEASIBLE", "WRONG_BANDS")
 # The manual's bound on a default atol, in roundings of the objective's terms.
@@ -56,8 +58,20 @@ def check(problem, solution, dtype):
     )
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled(entry, frame, arrays):
+    args, options = join_arrays(arrays, frame)
+    return entry(*args, **options)
+
+
+def under_jit(solve):
+    """The solve with all its arrays traced."""
+    arrays, frame = split_arrays((solve.args, solve.keywords), lambda leaf: isinstance(leaf, jax.Array | np.ndarray))
+    return _compiled(solve.func, frame, arrays)
+
+
 def run(family, dtype, count, sizes=SIZES, spoil=lambda solve: solve()):
-    """`spoil` stands between the sweep and the solver, to show that a broken one is caught."""
+    """`spoil` stands between the sweep and the solver, to compile it or to break it."""
     problems = (plant(family, dtype, seed, sizes) for seed in range(count))
     with np.errstate(all="ignore"):
         return [check(problem, spoil(problem.solve), dtype) for problem in problems]
@@ -65,12 +79,14 @@ def run(family, dtype, count, sizes=SIZES, spoil=lambda solve: solve()):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    how = {"spoil": under_jit} if "--jit" in sys.argv else {}
+    sys.argv = [word for word in sys.argv if word != "--jit"]
     each = -(-int(sys.argv[1] if sys.argv[1:] else 10_000) // (2 * len(sys.argv[2:] or FAMILIES)))
     print("| family | precision | problems | false successes | false gaps | false reasons | missed | statuses |")
     print("|---" * 8 + "|")
     for name in sys.argv[2:] or FAMILIES:
         for dtype in (np.float64, np.float32):
-            outcomes = run(name, dtype, each)
+            outcomes = run(name, dtype, each, **how)
             wrong = [[seed for seed, outcome in enumerate(outcomes) if outcome[field]] for field in range(1, 5)]
             cells = " | ".join(f"{len(seeds)} (seeds {seeds[:6]})" if seeds else "0" for seeds in wrong)
             counts = collections.Counter(outcome.status for outcome in outcomes).most_common()

@@ -9,11 +9,24 @@ import multiscale_jax as msj
 from bench import sweep
 
 
-@pytest.mark.parametrize("family", sweep.FAMILIES)
-def test_random_problems_give_no_false_success_gap_or_reason(family, dtype):
-    outcomes = sweep.run(family, dtype, 40, sizes=(8,))
+def assert_no_false_claim(outcomes):
     assert not any(outcome.false_success or outcome.false_gap or outcome.false_reason for outcome in outcomes)
     assert sum(outcome.missed for outcome in outcomes) <= 2
+
+
+@pytest.mark.parametrize("family", sweep.FAMILIES)
+def test_random_problems_give_no_false_success_gap_or_reason(family, dtype):
+    assert_no_false_claim(sweep.run(family, dtype, 40, sizes=(8,)))
+
+
+@pytest.mark.parametrize("family", ["kinks", "constrained", "other_units", "infeasible"])
+def test_nor_do_other_sizes(family, dtype):
+    assert_no_false_claim(sweep.run(family, dtype, 40, sizes=(1, 2, 30)))
+
+
+@pytest.mark.parametrize("family", ["kinks", "other_units"])
+def test_nor_does_jit(family, dtype):
+    assert_no_false_claim(sweep.run(family, dtype, 40, sizes=(8,), spoil=sweep.under_jit))
 
 
 def changed(**changes):

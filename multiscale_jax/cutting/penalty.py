@@ -16,7 +16,7 @@ from ..core.problem import Dual, Method, Problem, Report, method
 from ..evidence.curvature import CHORD_POINTS, lies_above_a_chord
 from ..evidence.planes import Planes
 from ..kernels.blocks import map_rows
-from ..kernels.numerics import epsilon, finite_or, generic_direction, namespace, norm, positive_or, unit
+from ..kernels.numerics import epsilon, finite_or, generic_direction, namespace, norm, positive_or
 from ..lowering.constraints import Constraints
 from ..reading.subgradients import largest
 from .oracle import Round
@@ -70,7 +70,9 @@ class Penalized:
         (values, slopes), (excess, pushes) = self.plain.query(inside), _penalties(self.constraints, inside)
         slopes = slopes + self.weight * pushes
         # On a bound, any outward slope may be added. It is what cuts off the point that was asked for.
-        outward = namespace(points).maximum(self.weight, 2 * norm(slopes))[:, None] * unit(points - inside)
+        xp = namespace(points)
+        steepest = abs(finite_or(slopes)).max(axis=0)
+        outward = 2 * positive_or(steepest, self.weight) * xp.sign(points - inside)
         return Planes.of(inside, values + self.weight * excess, slopes + outward)
 
     def rounding(self, points: Array, rows: Array) -> Array:

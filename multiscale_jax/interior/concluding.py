@@ -8,6 +8,7 @@ from jax import Array
 from ..core.control import first_of, select, when
 from ..core.problem import Problem, Report, default_rtol, report
 from ..evidence.certificate import Certificate, certify
+from ..evidence.claims import zero_length
 from ..evidence.curvature import CHORD_POINTS, is_not_convex, least_curvature
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, unit
 from ..lowering.form import OBJECTIVE, Form
@@ -31,14 +32,15 @@ class _Error(NamedTuple):
     downward: Array  # a direction of negative curvature, or zeros
 
 
-def _error(problem: Problem, system: System, solver: Any, hessian: Any, proof: Certificate) -> _Error:
+def _error(problem: Problem, system: System, solver: Any, hessian: Any, proof: Certificate, step: Array) -> _Error:
     xp, x, value = namespace(proof.gap), proof.primal.point.x, proof.primal.point.value
     least, downward = (0 * value, 0 * x) if hessian is None else least_curvature(hessian)
     by_gap = _Error(proof.gap, abs(value), proof.zero, np.inf + 0 * value, downward)
     if hessian is None or not problem.objective.by_distance:
         return by_gap
-    distance = xp.where(proof.gap < np.inf, distance_bound(system, solver, proof, least), np.inf)
-    by_distance = _Error(distance, norm(x[: system.form.count]), 4 * distance * proof.is_exact, distance, downward)
+    distance = xp.where(proof.gap < np.inf, distance_bound(system, solver, proof, least, step), np.inf)
+    zero = zero_length(x, distance, proof.primal.noise, (hessian if hessian.ndim == 1 else hessian.diagonal()).max())
+    by_distance = _Error(distance, norm(x[: system.form.count]), zero, distance, downward)
     # Where the minimizer need not be unique, a gap will do.
     is_unique = (least > 0) & any(block.parent == OBJECTIVE and not block.atom.cone for block in system.form.blocks)
     return select(is_unique | (distance <= problem.tolerance(*by_distance[1:3])), by_distance, by_gap)
@@ -55,18 +57,16 @@ def _relieved(form: Form, relief: Relief, share: Array, multipliers: Any) -> Rel
 
 
 def _after(last: Finish, done: Finish, proof: Certificate, budget: Array) -> tuple[Finish, Array]:
-    """The finish as its next pass takes it, and whether it is over."""
-    xp, is_feasible, is_level = namespace(proof.gap), proof.primal.is_feasible, proof.bound.is_level
-    is_face, is_farkas = (done.goal == goal.value for goal in (Goal.FACE, Goal.FARKAS))
-    is_settled = xp.where(is_face, proof.is_exact, is_level & (is_farkas | is_feasible))
-    gains = (done.passes < _LEAST_PASSES) | (
-        done.decrement < last.decrement / xp.where(done.has_changed, 1, 4).astype(last.decrement.dtype)
-    )
-    may_level = done.closes & is_feasible & ~is_level
-    is_over = is_settled | ~(gains | may_level) | (done.passes >= _MOST_PASSES) | (budget <= 1)
-    is_closed = is_feasible & (done.passes >= _LEAST_PASSES) & (64 * done.decrement > last.decrement)
+    """The finish as its next pass takes it, and whether more passes would be in vain."""
+    xp, is_feasible, is_farkas = namespace(proof.gap), proof.primal.is_feasible, done.goal == Goal.FARKAS.value
+    is_young, is_balanced = done.passes < _LEAST_PASSES, proof.bound.imbalance <= 1
+    gains = is_young | (4 * done.decrement < last.decrement) | (done.has_changed & (done.decrement < last.decrement))
+    may_balance = done.closes & is_feasible & ~is_balanced
+    is_spent = ~(gains | may_balance) | (done.passes >= _MOST_PASSES) | (budget <= 1) | ~xp.isfinite(done.decrement)
+    is_decided = is_farkas & (is_balanced | proof.primal.is_tight | (proof.contradiction > 0))
+    is_closed = is_feasible & ~is_young & (64 * done.decrement > last.decrement)
     closes = ~is_farkas & (done.has_changed | (done.closes & ~is_closed))
-    return done._replace(closes=closes), is_over | ~xp.isfinite(done.decrement) | (is_farkas & proof.primal.is_tight)
+    return done._replace(closes=closes), is_spent | is_decided
 
 
 def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Report]:
@@ -80,18 +80,23 @@ def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Repo
     # A point on the active set is worth keeping even if its own multipliers proved nothing.
     x = select(is_farkas, now.x, select(is_centre & (best.value <= state.point.value), best.x, x))
     proof = certify(form, x, duals, lengths)
-    primal, (done, is_over) = proof.primal, _after(state.finish, done, proof, budget)
+    primal, (done, is_spent) = proof.primal, _after(state.finish, done, proof, budget)
 
     may_settle = progress.may_settle | (problem.rtol > default_rtol(x))
     # A finish only corrects. Far out along a ray, everything would be rounding.
     is_close = norm((x - now.x) / lengths) <= (1 + norm(now.x / lengths)) / epsilon(x) ** 0.25
-    is_offered = (proof.is_exact | may_settle) & is_close & (proof.gap < np.inf)
+    is_offered = (proof.is_exact | (may_settle & (is_spent | is_centre))) & is_close & (proof.gap < np.inf)
     none = _Error._make([*(number + 0 * state.weight for number in (np.inf, 0, 0, np.inf)), 0 * now.x])
-    is_judged = is_over & (is_offered | (proof.contradiction > 0) | progress.is_last)
-    found = when(is_judged, lambda _: _error(problem, system, solver, hessian, proof), none)
+    is_judged = is_offered | (proof.contradiction > 0) | (is_spent & progress.is_last)
+    found = when(
+        is_judged,
+        lambda _: _error(problem, system, solver, hessian, proof, norm(done.point.x - state.finish.point.x)),
+        none,
+    )
     error, is_bent = xp.where(is_offered, found.error, np.inf), found.downward.any()
     not_convex = when(is_bent, lambda _: is_not_convex(form, now.x, found.downward, lengths), xp.asarray(False))
     is_met, meant = error <= problem.tolerance(found.scale, found.zero), xp.minimum(problem.rtol, _MEANT) / 2
+    is_over = is_spent | is_met
     is_meant = (proof.contradiction > 0) & (proof.contradiction + state.relief.share / 2 <= meant)
     infeasible = proof.contradiction > meant + state.relief.share
 

@@ -5,16 +5,18 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from ..evidence.certificate import Certificate
+from ..evidence.certificate import ROUNDINGS, Certificate
 from ..kernels.numerics import epsilon, generic_direction, namespace, norm, positive_or
 from .system import System
 
-# Two draws of the rounding may both fall this far short of the worst.
-_MARGIN = 16
+# A residual may be `ROUNDINGS` roundings, and two draws of their signs may both fall short of the worst.
+_MARGIN = 4 * ROUNDINGS
+# The sum of all later steps, if each is as much as two thirds of the one before.
+_PASSES_LEFT = 2
 
 
-def distance_bound(system: System, solver: Any, proof: Certificate, least_curvature: Array) -> Array:
-    """The move that errors of the size of the residuals would cause, and the one that the slackness allows."""
+def distance_bound(system: System, solver: Any, proof: Certificate, least_curvature: Array, step: Array) -> Array:
+    """The sum of what rounding may move x by, what passes after the last `step` may, and what the slackness allows."""
     form, primal, x = system.form, proof.primal, proof.primal.point.x
     xp, moves = namespace(x), []
     for draw in range(2):
@@ -31,4 +33,4 @@ def distance_bound(system: System, solver: Any, proof: Certificate, least_curvat
         moves.append(norm(solver.solve(force, off)[0][: form.count]))
     slackness = xp.where(proof.is_exact, 0, xp.maximum(proof.bound.slackness, 0) + proof.bound.excess)
     allowed = xp.where(slackness > 0, xp.sqrt(2 * slackness / positive_or(least_curvature, 0)), 0)
-    return _MARGIN * (xp.maximum(*moves) + epsilon(x) * norm(x)) + allowed
+    return _MARGIN * (xp.maximum(*moves) + epsilon(x) * norm(x)) + _PASSES_LEFT * step + allowed

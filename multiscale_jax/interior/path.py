@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..atoms.cones import Orthant
+from ..atoms.cones import SecondOrder
 from ..core.control import select, when
 from ..kernels.numerics import epsilon, finite_or, namespace
 from ..lowering.form import OBJECTIVE, Form, Point, evaluate
@@ -51,8 +51,10 @@ def _lengths(form: Form, now: Iterate, move: Move, share: Any) -> tuple[Array, A
     shrinkages = lambda v, dv: (cone.shrinkage(a, b) for cone, a, b in cones(form, v, dv))
     longest = lambda v, dv: share / functools.reduce(xp.maximum, shrinkages(v, dv), share + 0 * now.x[0])
     primal, dual = longest(now.s, move.ds), longest(now.z, move.dz)
-    is_linear = all(block.atom.cone is Orthant for block in form.blocks)
-    return (xp.minimum(primal, dual),) * 2 if is_quadratic_program(form) and not is_linear else (primal, dual)
+    # One length for both keeps a quadratic's residual falling, and keeps second-order cones centred.
+    kinds = {block.atom.cone for block in form.blocks}
+    is_shared = SecondOrder in kinds or (None in kinds and is_quadratic_program(form))
+    return (xp.minimum(primal, dual),) * 2 if is_shared else (primal, dual)
 
 
 def _with_whole_decrement(system: System, move: Move, scalings: list) -> Move:

@@ -1,6 +1,7 @@
 """Solving K·dx + Eᵀ·dy = f and E·dx = g, where K is a sum of weighted Gram matrices."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -45,7 +46,7 @@ class Gram(NamedTuple):
             return self.sign * compose(self.rows, Dense(basis.T)).gram(self.weights)
         rows = self.rows.for_scipy()
         return self.sign * functools.reduce(
-            np.add, (gram(rows[part] @ basis.T, self.weights[part]) for part in row_blocks(rows))
+            operator.add, (gram(rows[part] @ basis.T, self.weights[part]) for part in row_blocks(rows))
         )
 
     def dot(self, x: Array) -> Array:
