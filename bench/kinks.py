@@ -67,7 +67,7 @@ def _contests(shrink):
 
 
 def kinks(quick):
-    repeats = 1 if quick else 3
+    repeats, times = 1 if quick else 5, []
     for fn, data, expression in _contests(10 if quick else 1):
         size, placed = data[0].shape[-1], jax.device_put(data)
         work = f"{fn.__name__.replace('_', ' ')}, {' × '.join(f'{n:,}' for n in data[0].shape)}"
@@ -75,10 +75,37 @@ def kinks(quick):
             lambda fn=fn, size=size, placed=placed: msj.minimize_nonsmooth(fn, np.zeros(size), placed), repeats
         )
         x, theirs, _ = warm(lambda size=size, expression=expression: by_cvxpy(size, expression), repeats)
+        times.append((ours, theirs))
         yield faster(work, "CVXPY, Clarabel", ours, theirs, cold, agree(solution, fn(x, *placed)))
         if fn is lasso:
             x, theirs, _ = warm(lambda data=data: Lasso(0.1, fit_intercept=False, tol=1e-7).fit(*data).coef_, repeats)
             yield faster(work, "scikit-learn", ours, theirs, cold, agree(solution, fn(x, *placed)))
+    yield faster("those five, geometric mean", "CVXPY, Clarabel", *np.exp(np.log(times).mean(axis=0)))
+
+
+def small_programs(quick):
+    rng, repeats = np.random.default_rng(0), 1 if quick else 20
+    root, rows, linear, limits = (
+        rng.normal(size=(10, 10)),
+        rng.normal(size=(20, 10)),
+        rng.normal(size=10),
+        rng.random(20),
+    )
+    hessian, within = root.T @ root, lambda x: [rows @ x <= limits, x >= -1, x <= 1]
+    programs = {
+        "LP": (lambda x: linear @ x, lambda x: linear @ x),
+        "QP": (lambda x: quadratic(x, hessian, linear), lambda x: cp.quad_form(x, hessian) / 2 + linear @ x),
+    }
+    for name, (fn, expression) in programs.items():
+        solve = lambda limits, fn=fn: msj.minimize(
+            fn, np.zeros(10), bounds=(-1, 1), constraints=msj.LinearConstraint(rows, ub=limits)
+        )
+        x, theirs, _ = warm(lambda expression=expression: by_cvxpy(10, expression, within), repeats)
+        for how, call in {"": solve, ", under `jit`": jax.jit(solve)}.items():
+            if not (quick and how):
+                solution, ours, cold = warm(lambda call=call: call(limits), repeats)
+                assert solution.success and abs(solution.value - fn(x)) <= 1e-6 * abs(solution.value)
+                yield faster(f"{name}, 10 unknowns, 20 rows and a box{how}", "CVXPY, Clarabel", ours, theirs, cold)
 
 
 def quantile(quick):

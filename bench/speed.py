@@ -153,7 +153,15 @@ def parallel(quick):
     yield faster(f"a round of {count:,} queries, d = 100", "one by one in a jitted loop", ours, theirs)
 
 
-WITH_KINKS = kinks.kinks, kinks.quantile, kinks.search, kinks.nonnegative, kinks.portfolio, kinks.many_programs
+WITH_KINKS = (
+    kinks.kinks,
+    kinks.small_programs,
+    kinks.quantile,
+    kinks.search,
+    kinks.nonnegative,
+    kinks.portfolio,
+    kinks.many_programs,
+)
 PARTS = {
     part.__name__: part
     for part in (chebyshev, geometry, sparse, logistic, softmax, smooth, batch, parallel, first_calls, *WITH_KINKS)

@@ -124,7 +124,7 @@ class SecondOrder:
 
     @staticmethod
     def recentred(s: Array, z: Array, mu: Array) -> Array:
-        return z + _OFF_CENTRE * mu * SecondOrder.inverse(s)
+        return z
 
     @staticmethod
     def face(s: Array, z: Array, ds: Array, dz: Array) -> Face:

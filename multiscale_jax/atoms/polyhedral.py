@@ -64,7 +64,7 @@ class Hinge(ConicAtom):
         return self.adjoint(_mixture(z, weight))[0], sizes
 
     def error(self, u: Array, errors: Array) -> Array:
-        return (self.slopes * u - self.value(u) + abs(self.slopes) * errors).max(axis=0)
+        return (abs(self.slopes) * errors - abs(self.slopes * u - self.value(u))).max(axis=0)
 
     def zeros(self, is_active: Any) -> Any:
         return is_active[:1] & is_active[1:] & (self.slopes[0] != self.slopes[1])

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..core.control import is_traced
+from ..core.compiling import quick_jit
+from ..core.control import is_traced, on_host
 from ..core.derivatives import Push, only_if_solved, with_envelope, with_tangent, without_derivative
 from ..core.problem import Problem
 from ..core.refusal import refuse_derivative
@@ -20,7 +21,8 @@ from .system import System
 _PASSES = 4
 
 
-def lagrangian(problem: Problem, state: State) -> Array:
+@quick_jit
+def _lagrangian(problem: Problem, state: State) -> Array:
     form, done, bounds = problem.objective.form, state.finish, state.best.bounds
     point = evaluate(form, state.best.x, done.point.results)
     total = point.value + (done.y @ equality_residual(form, point.x) if form.equalities else 0)
@@ -32,35 +34,34 @@ def lagrangian(problem: Problem, state: State) -> Array:
     return total
 
 
-def _x_rule(known: tuple, problem: Problem, push: Push) -> Array:
+@quick_jit
+def _minimizer(form: Form, state: State) -> Array:
     """Passes on the active set contract to the minimizer, so their derivative contracts to the minimizer's."""
-    state, fixed = refuse_derivative(without_derivative(known[2], problem)), lax.stop_gradient(problem.objective.form)
 
     def system_at(form: Form, done: finish.Finish) -> tuple[System, list, list]:
         z, scalings, zetas = finish.references(form, state.now, done)
         return System(form, done.point, z, scalings, state.weight), scalings, zetas
 
-    solver = state.factor(system_at(fixed, state.finish)[0])[0]
+    def one_pass(done: finish.Finish, _: None) -> tuple[finish.Finish, None]:
+        system, scalings, zetas = system_at(form, done)
+        return finish.advance(form, done, system, solver, scalings, zetas)[0], None
 
-    def minimizer(moved: Problem) -> Array:
-        form, x = moved.objective.form, state.best.x
-        x = x if form.is_free is None else jnp.where(form.is_free, x, form.lower)
-        point = evaluate(form, x, state.finish.point.results)
+    solver = state.factor(system_at(lax.stop_gradient(form), state.finish)[0])[0]
+    x = state.best.x if form.is_free is None else jnp.where(form.is_free, state.best.x, form.lower)
+    point = evaluate(form, x, state.finish.point.results)
+    first = state.finish._replace(point=point, closes=jnp.asarray(True), residual=equality_residual(form, x))
+    return lax.scan(one_pass, first, length=_PASSES)[0].point.x[: form.count]
 
-        def one_pass(done: finish.Finish, _: None) -> tuple[finish.Finish, None]:
-            system, scalings, zetas = system_at(form, done)
-            return finish.advance(form, done, system, solver, scalings, zetas)[0], None
 
-        first = state.finish._replace(point=point, closes=jnp.asarray(True), residual=equality_residual(form, x))
-        return lax.scan(one_pass, first, length=_PASSES)[0].point.x[: form.count]
-
-    return only_if_solved(known[1], push(minimizer))
+def _x_rule(known: tuple, problem: Problem, push: Push) -> Array:
+    state = refuse_derivative(without_derivative(known[2], problem))
+    return only_if_solved(known[1], push(lambda moved: _minimizer(moved.objective.form, state)))
 
 
 def with_derivatives(solution: Solution, x: Array, problem: Problem, state: State) -> Solution:
     if is_traced(problem):
-        x, state = jax.tree.map(jnp.asarray, (x, state))
-        solution = with_envelope(solution, problem, state, lagrangian)
+        x, state = jax.device_put((x, state)) if on_host(state) else (x, state)
+        solution = with_envelope(solution, problem, state, _lagrangian)
         solution = replace(
             solution, x=problem.layout.unravel(with_tangent((x, solution.success, state), problem, _x_rule))
         )

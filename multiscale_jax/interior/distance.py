@@ -31,6 +31,8 @@ def distance_bound(system: System, solver: Any, proof: Certificate, least_curvat
                 force = force + block.matrix.transposed_dot(y.ravel())
         off = form.equalities and epsilon(x) * (abs(form.equalities.matrix) @ abs(x)) * signs(form.equalities.targets)
         moves.append(norm(solver.solve(force, off)[0][: form.count]))
+    within = lambda rise: xp.where(rise > 0, xp.sqrt(2 * rise / positive_or(least_curvature, 0)), 0)
     slackness = xp.where(proof.is_exact, 0, xp.maximum(proof.bound.slackness, 0) + proof.bound.excess)
-    allowed = xp.where(slackness > 0, xp.sqrt(2 * slackness / positive_or(least_curvature, 0)), 0)
-    return _MARGIN * (xp.maximum(*moves) + epsilon(x) * norm(x)) + _PASSES_LEFT * step + allowed
+    estimate = _MARGIN * (xp.maximum(*moves) + epsilon(x) * norm(x)) + _PASSES_LEFT * step + within(slackness)
+    # At the origin nothing has a size, but there the gap may be exactly zero.
+    return xp.where((proof.gap == 0) & (least_curvature > 0), 0, estimate)

@@ -102,8 +102,9 @@ def step(form: Form, now: Iterate, point: Point, factor: Callable, weight: Array
     mu = xp.maximum(xp.clip(finite_or(foreseen / gap), 0, 1) ** 3 * gap, xp.minimum(surprise / 10, 10 * gap)) / degree
 
     # The second-order term is that of a whole step, and misleads if the predictor falls far short of one.
-    trusted = xp.minimum(primal / SHORT, 1) * xp.minimum(dual / SHORT, 1) if is_quadratic else primal * dual
-    aim = lambda atom, w, s, ds, dz: atom.cone.centring(w, s, trusted * ds, dz, mu)
+    reached = xp.minimum(primal / SHORT, 1) * xp.minimum(dual / SHORT, 1)
+    trusted = lambda cone: reached if is_quadratic or cone is SecondOrder else primal * dual
+    aim = lambda atom, w, s, ds, dz: atom.cone.centring(w, s, trusted(atom.cone) * ds, dz, mu)
     sigma = xp.minimum(finite_or(mu * degree / gap), _MOST_LEFT)
     corrector = toward(for_cones(form, aim, scalings, now.s, predictor.ds, predictor.dz), sigma)
     primal, dual = _lengths(form, now, corrector, _TO_BOUNDARY)

@@ -13,14 +13,14 @@ from jax import Array
 from ..core.control import loop, on_host, when
 from ..core.linear import cholesky, cholesky_solve, eigh, gram, identity_like, invert_lower
 from ..core.sparse import row_blocks
-from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or
+from ..kernels.numerics import epsilon, finite_or, generic_direction, namespace, norm, positive_or
 from .maps import Dense, Map, Sparse, compose, transposed
 
 # The most unknowns for which K is formed. With general constraints it always is.
 MOST_DENSE = 2500
 # A factorization that fails is tried again with this many times the shift.
 _RAISE = 64
-# A pivot within this many roundings of zero has too few digits to steer by.
+# An eigenvalue within this many roundings of zero has too few digits to steer by.
 _LOST = 256
 _WIDEST_BAND = 256
 _MOST_PRODUCTS = 500
@@ -57,19 +57,19 @@ class Gram(NamedTuple):
 
     def diagonal(self) -> Array:
         """Of a product of two maps it is an upper bound."""
-        of = lambda rows: rows.entrywise(lambda entry: entry * entry).transposed_dot(abs(self.weights))
+        of = lambda rows, weights: rows.entrywise(lambda entry: entry * entry).transposed_dot(weights)
         if self.others is None:
-            return self.sign * of(self.rows)
-        return 2 * of(self.rows) ** 0.5 * of(self.others) ** 0.5
+            return self.sign * of(self.rows, self.weights)
+        return 2 * of(self.rows, abs(self.weights)) ** 0.5 * of(self.others, abs(self.weights)) ** 0.5
 
 
-def shifted_cholesky(matrix: Array, roundings: float = 4) -> Array:
-    """The factor of a matrix with a diagonal of about one, plus the least shift that rounding calls for."""
-    xp, eye, shift = namespace(matrix), identity_like(matrix), matrix.dtype.type(roundings * epsilon(matrix))
-    again = lambda now: (cholesky(matrix + now[1] * eye), _RAISE * now[1])
-    has_failed = lambda now: ~xp.isfinite(now[0][-1, -1]) & (now[1] < _RAISE * len(matrix))
+def shifted_cholesky(matrix: Array, roundings: float = 4) -> tuple[Array, Array]:
+    """The factor of a matrix with a diagonal of about one, plus the least shift that lets it pass; and that shift."""
+    xp, eye, shift = namespace(matrix), identity_like(matrix), matrix.dtype.type(roundings * epsilon(matrix) / _RAISE)
+    again = lambda now: (cholesky(matrix + _RAISE * now[1] * eye), _RAISE * now[1])
+    has_failed = lambda now: ~xp.isfinite(now[0][-1, -1]) & (now[1] < len(matrix))
     first = again((None, shift)) if xp is np else (np.nan * eye, shift)  # under jit the loop holds the only copy
-    return loop(has_failed, again, first)[0] if xp is not np or has_failed(first) else first[0]
+    return loop(has_failed, again, first) if xp is not np or has_failed(first) else first
 
 
 class Schur(NamedTuple):
@@ -88,7 +88,7 @@ class Schur(NamedTuple):
             half = jax.scipy.linalg.solve_triangular(factor, equalities.T, lower=True)
         scales = 1 / positive_or(norm(half, axis=0), np.inf)
         half = half * scales
-        return Schur(rows, equalities, scales, shifted_cholesky(half.T @ half, _LOST))
+        return Schur(rows, equalities, scales, shifted_cholesky(half.T @ half, _LOST)[0])
 
 
 class DenseSystem(NamedTuple):
@@ -117,7 +117,7 @@ class DenseSystem(NamedTuple):
             grams = [*grams, Gram(Dense(equalities), rows**2)]
             equalities = rows[:, None] * equalities * columns
             matrix = matrix + equalities.T @ equalities
-        factor = shifted_cholesky(matrix)
+        factor, shift = shifted_cholesky(matrix)
 
         def resolved(_: Any) -> tuple[Array, Array, Array]:
             """The rows are read again in the basis of the first factor, as in shifted CholeskyQR."""
@@ -135,7 +135,10 @@ class DenseSystem(NamedTuple):
             return (vectors / xp.sqrt(values)).T @ first, identity_like(matrix), identity_like(matrix)
 
         plain = (None if xp is np else identity_like(matrix), matrix, factor)
-        basis, matrix, factor = when(factor.diagonal().min() ** 2 < _LOST * len(matrix) ** 0.5 * eps, resolved, plain)
+        # Pivots can hide a weak direction that is spread over many unknowns. A solve with a generic vector cannot.
+        stretch = len(matrix) ** 0.5 * norm(cholesky_solve(factor, generic_direction(columns) + 0 * columns))
+        is_lost = stretch * shift * _LOST > 1
+        basis, matrix, factor = when(is_lost, resolved, plain)
         schur = (
             None
             if equalities is None

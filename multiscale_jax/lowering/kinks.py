@@ -46,7 +46,8 @@ def nonlinear(scope: Scope, node: Node, args: list, moving: list[Value]) -> Valu
     if not patterns.may_kink(program, node) and not any(value.has_kinks for value in moving):
         raise Unreadable
     if kind in ("max", "min") and len(moving) == 1 and any(map(scope.is_outside, node.inputs)):
-        return moving[0] if scope.shape(moving[0].name) == scope.shape(name) else Value(name)
+        loses = (args[args[0] is moving[0]] == (-np.inf if kind == "max" else np.inf)).all()
+        return moving[0] if loses and scope.shape(moving[0].name) == scope.shape(name) else Value(name)
     with contextlib.suppress(Unreadable):
         return scope.from_pieces(name, *scope.pieces(node, args, moving, kind))
     return _pair(scope, node, args)

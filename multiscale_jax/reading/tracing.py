@@ -43,7 +43,7 @@ class Traced:
         value = jnp.asarray(run.run(self.program.graph, [x, *jax.tree.leaves(row), *self.passed])[0], x.dtype)
         if self.home is None:
             return value
-        return value * jnp.where(has_crossed(self.home, self._sides(run)), jnp.nan, 1).astype(x.dtype)
+        return value * jnp.where(has_crossed(self.home, self._sides(run)), x.dtype.type(jnp.nan), x.dtype.type(1))
 
     def _sides(self, run: Interpreter) -> Array | None:
         return sides(self.program, self.program.graph, self.program.graph.inputs[:1], run.values)
