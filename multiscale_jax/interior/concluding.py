@@ -61,7 +61,7 @@ def _after(last: Finish, done: Finish, proof: Certificate, budget: Array) -> tup
     xp, is_feasible, is_farkas = namespace(proof.gap), proof.primal.is_feasible, done.goal == Goal.FARKAS.value
     is_young, is_balanced = done.passes < _LEAST_PASSES, proof.bound.imbalance <= 1
     gains = is_young | (4 * done.decrement < last.decrement) | (done.has_changed & (done.decrement < last.decrement))
-    may_balance = done.closes & is_feasible & ~is_balanced
+    may_balance = done.closes & is_feasible & ~is_balanced & ~done.has_changed
     is_spent = ~(gains | may_balance) | (done.passes >= _MOST_PASSES) | (budget <= 1) | ~xp.isfinite(done.decrement)
     is_decided = is_farkas & (is_balanced | proof.primal.is_tight | (proof.contradiction > 0))
     is_closed = is_feasible & ~is_young & (64 * done.decrement > last.decrement)

@@ -16,6 +16,9 @@ from .progress import review
 from .start import has_remainder
 from .state import FINISH, PATH, State, queries
 
+# Of an iterative solve. A step gains no more digits than this anyway.
+_ACCURACY = 1e-2
+
 
 def _rays(form: Form, state: State, step: path.Step) -> tuple[Array, Array]:
     """`recession` along the predictor, and along what a step of inverse iteration leaves of it."""
@@ -36,7 +39,7 @@ def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report
     form, xp, old, was = state.relief.applied(problem.objective.form), namespace(problem.x0), state.now, state.progress
     lengths, no = state.start.lengths, xp.asarray(False)
     damping = None if path.is_quadratic_program(form) else was.damping / lengths**2
-    factor = lambda system: state.factor(system, damping)[0]
+    factor = lambda system: state.factor(system, damping, _ACCURACY)[0]
     step = path.step(form, old, state.point, factor, state.weight, was.surprise, was.kept)
     progress, goal = review(problem, form, was, state.point, step, lengths, budget)
 

@@ -103,7 +103,10 @@ def step(form: Form, now: Iterate, point: Point, factor: Callable, weight: Array
 
     # The second-order term is that of a whole step, and misleads if the predictor falls far short of one.
     reached = xp.minimum(primal / SHORT, 1) * xp.minimum(dual / SHORT, 1)
-    trusted = lambda cone: reached if is_quadratic or cone is SecondOrder else primal * dual
+    is_modelled = (kept == 1) & (surprise <= gap / 100)
+    trusted = lambda cone: (
+        reached if is_quadratic or cone is SecondOrder else xp.where(is_modelled, reached, primal * dual)
+    )
     aim = lambda atom, w, s, ds, dz: atom.cone.centring(w, s, trusted(atom.cone) * ds, dz, mu)
     sigma = xp.minimum(finite_or(mu * degree / gap), _MOST_LEFT)
     corrector = toward(for_cones(form, aim, scalings, now.s, predictor.ds, predictor.dz), sigma)

@@ -51,8 +51,7 @@ def _gradient(form: Form, point: Point) -> tuple[Array, Array]:
                 finite_or(weighted(block, expansion.slope, weight)).ravel()
             )
             if expansion.curvature is not None and block.atom.is_quadratic:
-                squares = block.matrix.entrywise(lambda entry: entry * entry)
-                diagonal = diagonal + squares.transposed_dot(abs(weight * expansion.curvature).ravel())
+                diagonal = diagonal + block.matrix.gram_diagonal(abs(weight * expansion.curvature).ravel())
     return gradient, diagonal
 
 

@@ -81,13 +81,13 @@ class State(NamedTuple):
             spare=first, progress=Progress.at(self.start.mu * degree_of(form, first.s))
         )
 
-    def factor(self, system: System, damping: Array | None = None) -> tuple[Any, Any]:
+    def factor(self, system: System, damping: Array | None = None, accuracy: float = 1e-4) -> tuple[Any, Any]:
         """Each unknown is scaled as if it had at least the barrier's curvature at its distance from zero."""
         xp, x, (_, lengths, first, hessian) = namespace(self.weight), self.now.x, self.start
         mu = gap_of(system.form, self.now.s, self.now.z, 0 * first) / degree_of(system.form, self.now.s)
         mu = positive_or(mu, positive_or(xp.minimum(abs(self.point.value), first), first))
         size = xp.maximum(abs(x / lengths).mean(), xp.clip(mu / first, epsilon(x), 1) ** 0.5)
-        return system.factor(hessian, mu / (abs(x) + size * lengths) ** 2, damping)
+        return system.factor(hessian, mu / (abs(x) + size * lengths) ** 2, damping, accuracy)
 
     def answer(self, form: Form, is_final: Any = False) -> tuple[Array, Array]:
         """The user's x and its true value: the best that is known to be feasible, or else the iterate."""

@@ -167,7 +167,9 @@ class System:
         atom, u = self.form.blocks[at].atom, self.point.arguments[at]
         return rows.transposed_dot(atom.hessian_dot(u, self.weights[at], rows.dot(v)))
 
-    def factor(self, constant: Array | None, floor: Array, damping: Array | None = None) -> tuple[Any, Array | None]:
+    def factor(
+        self, constant: Array | None, floor: Array, damping: Array | None, accuracy: float
+    ) -> tuple[Any, Array | None]:
         """A solver, and the Hessian of the smooth atoms: where K is not formed whole, a diagonal that lies under it.
 
         `floor` is the least curvature that an unknown is scaled as if it had. `damping` is added to the diagonal.
@@ -190,7 +192,7 @@ class System:
                 return banded, least
             diagonal = abs(hessian) + sum(gram.diagonal() for gram in conic if gram.sign > 0) + floor
             columns = diagonal**-0.5 if form.is_free is None else xp.where(form.is_free, diagonal**-0.5, 0)
-            return MatrixFreeSystem(products + [gram.dot for gram in (*smooth, *conic)], columns), least
+            return MatrixFreeSystem(products + [gram.dot for gram in (*smooth, *conic)], columns, accuracy), least
         whole = [gram.array() for gram in smooth if gram.others] + (
             [] if constant is None else [self.of_objective * constant]
         )

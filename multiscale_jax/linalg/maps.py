@@ -151,6 +151,9 @@ class Sparse:
         left, right, places = self.pattern.pairs
         return sum_at(size**2, places, self.scaled(weights).values[left] * self.values[right]).reshape(size, size)
 
+    def gram_diagonal(self, weights: Any) -> Array:
+        return self.entrywise(lambda entry: entry * entry).transposed_dot(weights)
+
     def bands(self, weights: Any, width: int) -> Array:
         """The diagonal of its `gram`, and that many under it."""
         left, right, places = self.pattern.lower_pairs
@@ -198,6 +201,10 @@ class Dense:
 
     def gram(self, weights: Any) -> Array:
         return gram(self.matrix, weights if self.scale is None else weights * self.scale * self.scale)
+
+    def gram_diagonal(self, weights: Any) -> Array:
+        weights = weights if self.scale is None else weights * self.scale * self.scale
+        return namespace(weights, self.matrix).einsum("i,ij,ij->j", weights, self.matrix, self.matrix)
 
 
 Map: TypeAlias = Dense | Sparse

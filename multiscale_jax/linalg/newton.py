@@ -57,7 +57,7 @@ class Gram(NamedTuple):
 
     def diagonal(self) -> Array:
         """Of a product of two maps it is an upper bound."""
-        of = lambda rows, weights: rows.entrywise(lambda entry: entry * entry).transposed_dot(weights)
+        of = lambda rows, weights: rows.gram_diagonal(weights)
         if self.others is None:
             return self.sign * of(self.rows, self.weights)
         return 2 * of(self.rows, abs(self.weights)) ** 0.5 * of(self.others, abs(self.weights)) ** 0.5
@@ -201,6 +201,7 @@ class MatrixFreeSystem(NamedTuple):
 
     products: Sequence[Callable[[Array], Array]]
     columns: Array
+    accuracy: float  # of a solve. The next step, or the next pass on the active set, takes up the rest.
 
     def _product(self, v: Array) -> Array:
         return self.columns * sum(product(self.columns * v) for product in self.products) + 4 * epsilon(v) * v
@@ -216,8 +217,7 @@ class MatrixFreeSystem(NamedTuple):
             after = xp.where(alpha > 0, residual @ residual, 0)
             return x + alpha * direction, residual, residual + after / squares * direction, after, count + 1
 
-        # Half the digits: the next step, or the next pass on the active set, takes up the rest.
-        is_open = lambda now: (now[3] > epsilon(b)) & (now[4] < _MOST_PRODUCTS)
+        is_open = lambda now: (now[3] > self.accuracy**2) & (now[4] < _MOST_PRODUCTS)
         b = b / length
         return length * loop(is_open, step, (0 * b, b, b, b @ b, np.int32(0)))[0]
 
