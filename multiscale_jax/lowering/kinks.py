@@ -22,7 +22,7 @@ from .values import Value
 
 def nonlinear(scope: Scope, node: Node, args: list, moving: list[Value]) -> Value:
     program, kind, name = scope.program, node.name, node.outputs[0]
-    if kind == "select_n" and (legs := patterns.legs(program, node)):
+    if legs := patterns.legs(program, node):
         sides = [scope.values.get(leg, scope.data.get(leg)) for leg in legs]
         flat = lambda *sides: map(scope.flat, scope.spread(node._replace(inputs=legs), sides))
         return Value(name, needs=sides, build=lambda *sides: applied(Norm(2), joined(list(flat(*sides)))))

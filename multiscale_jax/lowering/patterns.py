@@ -1,5 +1,7 @@
 """What a node is, where its own primitive does not say."""
 
+import re
+
 from ..reading.program import CUSTOM_RULES, Node, Program
 from ..reading.rounding import CURVES
 from ..reading.shape import name_of
@@ -9,6 +11,8 @@ from ..reading.subgradients import squared
 _KINKS = {"abs", "sign", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "argmax", "argmin"}
 _KINKS |= {"sort", "top_k", "floor", "ceil", "round", "rem", "gt", "ge", "lt", "le", "eig", "eigh", "svd", "reduce"}
 _KINKS |= {"scatter-max", "scatter-min", "reduce_window_max", "reduce_window_min", "approx_top_k"}
+# These branch, or shift by their largest entry, only to keep their digits.
+_SMOOTH_FUNCTIONS = {"_logsumexp_impl", "_softmax", "_rel_entr", "_log_ndtr", "log_ndtr"}
 _ARITHMETIC = {"add", "add_any", "sub", "neg", "mul", "select_n", "convert_element_type", "copy", "eq", "ne", "or"}
 
 
@@ -17,7 +21,18 @@ def made_by(program: Program, name: int, *kinds: str) -> Node | None:
     return node if node is not None and node.name in kinds else None
 
 
+def library_function(node: Node) -> str | None:
+    """The name of the function behind a custom rule, if it is one of JAX's own numerical ones."""
+    if node.name != "custom_jvp_call":
+        return None
+    body = node.params["call_jaxpr"]
+    name, _, place = str(getattr(body, "jaxpr", body).debug_info.func_src_info).partition(" at ")
+    return name if re.search(r"[/\\]jax[/\\]_src[/\\](lax|ops|scipy)[/\\]", place) else None
+
+
 def may_kink(program: Program, node: Node) -> bool:
+    if library_function(node) in _SMOOTH_FUNCTIONS:
+        return False
     if not node.bodies or name_of(node) == "logaddexp":
         return node.name in _KINKS
     # A rule that ends in the logarithm of an absolute value, as `slogdet` does, has a pole there and no kink.
@@ -45,7 +60,11 @@ def is_curve(program: Program, node: Node) -> bool:
 
 
 def legs(program: Program, node: Node) -> tuple[int, int] | None:
-    """a and b, if `node` is max·√(1 + (min/max)²) of their absolute values, as `hypot` is behind its guards."""
+    """a and b, if `node` is `hypot`: JAX's own rule, or max·√(1 + (min/max)²) of their sizes behind two guards."""
+    if library_function(node) == "hypot":
+        return node.inputs[0], node.inputs[1]
+    if node.name != "select_n":
+        return None
     for _ in range(2):
         guard = made_by(program, node.inputs[0], "eq", "or") if node.name == "select_n" else None
         node = program.makers.get(node.inputs[1], node) if guard else node

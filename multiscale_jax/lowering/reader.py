@@ -70,9 +70,9 @@ class Reader(Scope):
             return moving
         elif is_affine(program, node, [isinstance(arg, Value) for arg in args]):
             return [self._linear(node, args, moving, at) for at in range(len(avals))]
-        elif len(avals) == 1:
+        elif len(avals) == 1 or patterns.legs(program, node):
             with contextlib.suppress(Unreadable):
-                return [nonlinear(self, node, args, moving)]
+                return [nonlinear(self, node, args, moving), *map(Value, node.outputs[1:])]
         return [self._other(node, name, moving) for name in node.outputs]
 
     def _other(self, node: Node, name: int, moving: list[Value]) -> Value:
