@@ -163,7 +163,9 @@ def test_the_derivative_of_a_projection_beside_a_heavy_term(dtype):
     weights = np.array([1e10, 1, 1], dtype)
     project = lambda y: msj.minimize(lambda x: weights @ (x - y) ** 2, 0 * weights, bounds=(0, None)).x
     np.testing.assert_allclose(
-        jax.jit(jax.jacrev(project))(np.array([-1, 1, 0.01], dtype)), np.diag([0, 1, 1]), atol=1e-4
+        jax.jit(jax.jacrev(project))(np.array([-1, 1, 0.01], dtype)),
+        np.diag([0, 1, 1]),
+        atol=1e-8 if dtype == np.float64 else 1e-4,
     )
 
 

@@ -140,10 +140,13 @@ def step(form: Form, now: Iterate, finish: Finish, factor: Callable, weight: Arr
     factored = factor(system)
     finish, slacks = advance(form, finish, system, factored[0], scalings, zetas)
     faces, has_changed = [], xp.asarray(False)
+    # Beside a far heavier term, μ is large, and a row that does not bind may still outweigh its own curvature.
+    softens = (finish.passes == 1) & any(block.atom.cone is None for block in form.blocks)
     for at, (block, face) in enumerate(zip(form.blocks, finish.faces, strict=True)):
         if face is not None:
             noise = 4 * epsilon(now.x) * (now.s[at] + abs(slacks[at] - now.s[at]))
             revised = block.atom.cone.revised(face, slacks[at], finish.z[at], noise)
+            revised = revised._replace(soft=xp.where(softens, face.soft * epsilon(now.x) ** (1 / 3), face.soft))
             face = select(finish.goal == Goal.FACE.value, revised, face)
             has_changed |= (face.is_active != finish.faces[at].is_active).any()
         faces.append(face)
