@@ -175,6 +175,7 @@ def certify(form: Form, x: Array, duals: Duals, scales: Array) -> Certificate:
     bound = _lower_bound(form, primal, duals)
     is_valid, noise = bound.is_level & form.is_sound, bound.rounding + primal.noise
     gap = xp.maximum(bound.slackness + bound.excess, 0) + bound.excess + noise
+    gap += ROUNDINGS * epsilon(x) * abs(primal.point.value)  # long sums pile their errors up
     gap = xp.where(is_valid & primal.is_feasible & (duals.objective > 0) & ~xp.isnan(gap), gap, np.inf)
     is_exact = (bound.imbalance <= 1) & (bound.slackness <= ROUNDINGS * noise) & primal.is_tight
     limits = sum(((bound.slopes[at] * abs(form.blocks[at].offset)).sum() for at in form.constraints), 0 * noise)

@@ -38,9 +38,12 @@ def _error(problem: Problem, system: System, solver: Any, hessian: Any, proof: C
     by_gap = _Error(proof.gap, abs(value), proof.zero, np.inf + 0 * value, downward)
     if hessian is None or not problem.objective.by_distance:
         return by_gap
-    distance = xp.where(proof.gap < np.inf, distance_bound(system, solver, proof, least, step), np.inf)
+    length = norm(x[: system.form.count])
+    distance = xp.where(
+        proof.gap < np.inf, distance_bound(system, solver, proof, least, step, 0.99 * problem.tolerance(length)), np.inf
+    )
     zero = zero_length(x, distance, proof.primal.noise, (hessian if hessian.ndim == 1 else hessian.diagonal()).max())
-    by_distance = _Error(distance, norm(x[: system.form.count]), zero, distance, downward)
+    by_distance = _Error(distance, length, zero, distance, downward)
     # Where the minimizer need not be unique, a gap will do.
     is_unique = (least > 0) & any(block.parent == OBJECTIVE and not block.atom.cone for block in system.form.blocks)
     return select(is_unique | (distance <= problem.tolerance(*by_distance[1:3])), by_distance, by_gap)

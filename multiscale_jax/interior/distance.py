@@ -15,7 +15,9 @@ _MARGIN = 4 * ROUNDINGS
 _PASSES_LEFT = 2
 
 
-def distance_bound(system: System, solver: Any, proof: Certificate, least_curvature: Array, step: Array) -> Array:
+def distance_bound(
+    system: System, solver: Any, proof: Certificate, least_curvature: Array, step: Array, tolerance: Array
+) -> Array:
     """The sum of what rounding may move x by, what passes after the last `step` may, and what the slackness allows."""
     form, primal, x = system.form, proof.primal, proof.primal.point.x
     xp, moves = namespace(x), []
@@ -34,5 +36,8 @@ def distance_bound(system: System, solver: Any, proof: Certificate, least_curvat
     within = lambda rise: xp.where(rise > 0, xp.sqrt(2 * rise / positive_or(least_curvature, 0)), 0)
     slackness = xp.where(proof.is_exact, 0, xp.maximum(proof.bound.slackness, 0) + proof.bound.excess)
     estimate = _MARGIN * (xp.maximum(*moves) + epsilon(x) * norm(x)) + _PASSES_LEFT * step + within(slackness)
+    if any(form.blocks[at].has_children for at in form.constraints):
+        # Where curved constraints only touch, x moves by the root of a violation, which no linear response shows.
+        estimate = xp.maximum(estimate, xp.minimum(within(proof.bound.excess + proof.bound.rounding), tolerance))
     # At the origin nothing has a size, but there the gap may be exactly zero.
     return xp.where((proof.gap == 0) & (least_curvature > 0), 0, estimate)
