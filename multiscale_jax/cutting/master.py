@@ -42,12 +42,12 @@ def _moved(now: _Iterate, move: _Iterate, length: Array | int) -> _Iterate:
 
 
 def _iterate(slopes: Array, valid: Array, ball: Ball | None, ball_gram: Array, now: _Iterate) -> _Iterate:
-    xp, stiffness = namespace(slopes), now.weights / now.slacks
-    total = stiffness.sum()
+    xp, scaling_weights = namespace(slopes), now.weights / now.slacks
+    total = scaling_weights.sum()
     # Centring the slopes eliminates the level from the Newton system.
-    mean_slope = (stiffness / total) @ slopes
+    mean_slope = (scaling_weights / total) @ slopes
     centred, identity = slopes - mean_slope, identity_like(slopes)
-    matrix = gram(centred, stiffness) + identity
+    matrix = gram(centred, scaling_weights) + identity
     if ball:
         scaling = cone.Scaling.between(now.cone_primal, now.cone_dual)
         scaled = scaling.inverse(now.cone_primal)
@@ -58,22 +58,22 @@ def _iterate(slopes: Array, valid: Array, ball: Ball | None, ball_gram: Array, n
     mean_product = complementarity / (valid.sum().astype(slopes.dtype) + bool(ball))
     safe_weights = xp.where(valid, now.weights, np.inf)
 
-    def response(step: Array, pressure: Array, cone_pressure: Array, cone_head: Array | float) -> _Iterate:
+    def response(step: Array, row_target: Array, cone_target: Array, cone_head: Array | float) -> _Iterate:
         """The whole Newton move that goes with a given change of s."""
-        lift = pressure.sum() / total
+        lift = row_target.sum() / total
         slacks = (lift - centred @ step) * valid
         primal = dual = now.cone_primal
         if ball:
             primal = cone.join(cone_head, ball.matrix @ step)
-            dual = scaling.inverse(cone_pressure - scaling.inverse(primal))
-        return _Iterate(step, lift + mean_slope @ step, slacks, pressure - stiffness * slacks, primal, dual)
+            dual = scaling.inverse(cone_target - scaling.inverse(primal))
+        return _Iterate(step, lift + mean_slope @ step, slacks, row_target - scaling_weights * slacks, primal, dual)
 
-    def solved(pressure: Array, cone_pressure: Array) -> _Iterate:
-        """The move that meets the given pressures and leaves no residual."""
-        left = residual + pressure @ centred
+    def solved(row_target: Array, cone_target: Array) -> _Iterate:
+        """The move that meets the given targets and leaves no residual."""
+        left = residual + row_target @ centred
         if ball:
-            left -= scaling.inverse(cone_pressure - scaling.inverse(cone.join(head, 0 * ball.offset)))[1:] @ ball.matrix
-        return response(cholesky_solve(factor, -left), pressure, cone_pressure, head)
+            left -= scaling.inverse(cone_target - scaling.inverse(cone.join(head, 0 * ball.offset)))[1:] @ ball.matrix
+        return response(cholesky_solve(factor, -left), row_target, cone_target, head)
 
     def reach(move: _Iterate) -> Array:
         shrink = -xp.minimum((move.slacks / now.slacks).min(), (move.weights / safe_weights).min())
@@ -82,19 +82,19 @@ def _iterate(slopes: Array, valid: Array, ball: Ball | None, ball_gram: Array, n
             shrink = xp.maximum(shrink, cone.shrinkage(now.cone_dual, move.cone_dual))
         return 0.99 / xp.maximum(shrink, 0.99)
 
-    cone_pressure, head = (-scaled, 1 - now.cone_primal[0]) if ball else (now.cone_primal, 0.0)
-    predictor = solved(-now.weights, cone_pressure)
+    cone_target, head = (-scaled, 1 - now.cone_primal[0]) if ball else (now.cone_primal, 0.0)
+    predictor = solved(-now.weights, cone_target)
     predicted = _complementarity(_moved(now, predictor, reach(predictor))) / complementarity
     target = xp.maximum(predicted**3, 1e-3) * mean_product
-    pressure = (target * valid - predictor.weights * predictor.slacks) / now.slacks - now.weights
+    row_target = (target * valid - predictor.weights * predictor.slacks) / now.slacks - now.weights
     if ball:
         primal = scaling.inverse(predictor.cone_primal)
-        second_order = cone.multiply(primal, cone_pressure - primal)
-        cone_pressure = cone_pressure + cone.divide(cone.join(target - second_order[0], -second_order[1:]), scaled)
-    move = solved(pressure, cone_pressure)
+        second_order = cone.multiply(primal, cone_target - primal)
+        cone_target = cone_target + cone.divide(cone.join(target - second_order[0], -second_order[1:]), scaled)
+    move = solved(row_target, cone_target)
     # Adding a refinement's own effect, not recomputing the whole, is what cancels the rounding.
     change = cholesky_solve(factor, -residual - _residual(slopes, ball, move))
-    move = _moved(move, response(change, 0 * stiffness, 0 * now.cone_dual, 0.0), 1)
+    move = _moved(move, response(change, 0 * scaling_weights, 0 * now.cone_dual, 0.0), 1)
     return _moved(now, move, reach(move))
 
 

@@ -14,12 +14,12 @@ from ..kernels.numerics import epsilon, finite_or, huge, namespace, norm, positi
 from ..reading.smooth import Point, evaluate, evaluate_many, rounding
 from ..reading.tracing import Traced
 
-SOUNDINGS = 9
+LINE_PROBES = 9
 # A value or a length within this many times its rounding is zero.
 ZERO_MARGIN = 64
 
 
-class Soundings(NamedTuple):
+class Probes(NamedTuple):
     """One round of points about a centre, which is the first of them."""
 
     offsets: Array
@@ -31,13 +31,13 @@ class Soundings(NamedTuple):
         return self.points.value - self.points.value[0]
 
 
-def sound(fn: Traced, x: Array, offsets: Array) -> Soundings:
+def probe(fn: Traced, x: Array, offsets: Array) -> Probes:
     points = x + namespace(x).concatenate([0 * x[None], offsets])
-    return Soundings(points - x, evaluate_many(fn, points), rounding(fn, points))
+    return Probes(points - x, evaluate_many(fn, points), rounding(fn, points))
 
 
 def _ladder(direction: Array, ratio: float, first: int) -> Array:
-    return (ratio ** np.arange(first, first + SOUNDINGS - 1.0)).astype(direction.dtype)[:, None] * direction
+    return (ratio ** np.arange(first, first + LINE_PROBES - 1.0)).astype(direction.dtype)[:, None] * direction
 
 
 def across_a_bend(point: Point, direction: Array) -> Array:
@@ -46,7 +46,7 @@ def across_a_bend(point: Point, direction: Array) -> Array:
     return _ladder(unit(finite_or(downhill)) * positive_or(norm(point.x)), 16.0, -5)
 
 
-def falls_below_tangent(found: Soundings) -> Array:
+def falls_below_tangent(found: Probes) -> Array:
     xp, slope = namespace(found.noise), found.points.gradient[0]
     # The slope is taken to be good to half its digits, since its own rounding is not bounded.
     allowed = 2 * (found.noise + found.noise[0]) + epsilon(slope) ** 0.5 * (xp.abs(found.offsets) @ xp.abs(slope))
@@ -58,12 +58,12 @@ def along_a_tail(step: Array) -> Array:
     return _ladder(step, 4.0, 0)
 
 
-def _falls(found: Soundings) -> tuple[Array, Array]:
+def _falls(found: Probes) -> tuple[Array, Array]:
     values = found.points.value
     return values[:-1] - values[1:], 2 * (found.noise[:-1] + found.noise[1:])
 
 
-def levels_off(found: Soundings) -> Array:
+def levels_off(found: Probes) -> Array:
     """Whether the objective falls along the ray to a level that it then keeps."""
     xp, (falls, allowed) = namespace(found.noise), _falls(found)
     gradients = found.points.gradient[1:]
@@ -73,13 +73,13 @@ def levels_off(found: Soundings) -> Array:
     return (never_rose & (falls <= allowed))[3:].any()
 
 
-def still_falls(found: Soundings) -> Array:
+def still_falls(found: Probes) -> Array:
     falls, allowed = _falls(found)
     return (falls > allowed).all() & found.points.finite[-1]
 
 
-def is_redundant(found: Soundings, lengths: Array) -> Array:
-    """Whether the objective is constant along directions with no curvature, sounded at `lengths` of size/√eps.
+def is_redundant(found: Probes, lengths: Array) -> Array:
+    """Whether the objective is constant along directions with no curvature, probed at `lengths` of size/√eps.
 
     Lengths are in units in which the Hessian has a unit diagonal. Along a redundant direction only rounding grows,
     in proportion to the length. Curvature that was merely lost, at about eps, shows as its square.

@@ -80,7 +80,7 @@ def gradient_noise(x: Array, lipschitz: Scalar) -> Array:
 
 def _is_concave(fn: Traced, point: Point, spectrum: Spectrum, scales: Scalar = 1.0) -> Array:
     offsets = claims.across_a_bend(point, scales * spectrum.cg.last_direction)
-    test = lambda _: claims.falls_below_tangent(claims.sound(fn, point.x, offsets))
+    test = lambda _: claims.falls_below_tangent(claims.probe(fn, point.x, offsets))
     return when(spectrum.cg.curves_downward, test, jnp.array(False))
 
 
@@ -164,7 +164,7 @@ def _check(
         mu,
         spectrum.smallest,
         spectrum.largest,
-        steps + claims.SOUNDINGS * probed,
+        steps + claims.LINE_PROBES * probed,
         steps + probed,
     )
     return Check(*found, not_convex=_is_concave(fn, point, spectrum, scales), at_rounding=is_noise, **trouble)

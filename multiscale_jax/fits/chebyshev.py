@@ -43,7 +43,7 @@ def _prepare(matrix: Array, b: Array, atol: Any, block: int, is_whole: bool) -> 
     """Also a radius that holds a minimizer of the inner problem, and the inner atol."""
     whitened = whiten(matrix, b, block, is_whole)
     # Both fits are within max|r| of b, so they are within twice that of each other.
-    radius = namespace(b).minimum(positive_or(2.1 * abs(whitened.misfit).max()), huge(b))
+    radius = namespace(b).minimum(positive_or(2.1 * abs(whitened.residuals).max()), huge(b))
     return whitened, radius, finite_or(_rounding(whitened.peaks, whitened.start, b) / 4) if atol is None else 0.9 * atol
 
 
@@ -53,7 +53,7 @@ _prepared = host_or_jit(_prepare, static_argnums=(3, 4))
 @host_or_jit
 def _finish(inner: Solution, whitened: Whitened, matrix: Array, b: Array, rtol: Array, atol: Any) -> Solution:
     xp, x = namespace(b), whitened.start + in_basis(whitened.basis, inner.x)
-    value, first = largest(abs(matrix @ x - b)), largest(abs(whitened.misfit))
+    value, first = largest(abs(matrix @ x - b)), largest(abs(whitened.residuals))
     x, value = select(first < value, (whitened.start, first), (x, value))
     rounding = _rounding(whitened.peaks, x, b)
     gap = (
@@ -116,7 +116,9 @@ def chebyshev_fit(
     data = where_it_runs((matrix, b), options)
     whitened, known_radius, inner_atol = _prepared(*data, atol, block, rest["mesh"] is None)
     ball = {"radius": known_radius, "constrained": False} if matrix.shape[1] <= DENSE_LIMIT else {}
-    losses = AffineLosses(data[0], whitened.misfit, whitened.basis, namespace(data[1]).zeros_like(whitened.peaks), True)
+    losses = AffineLosses(
+        data[0], whitened.residuals, whitened.basis, namespace(data[1]).zeros_like(whitened.peaks), True
+    )
     inner = solve_affine(losses, rtol=0.9 * rtol, atol=inner_atol, **ball, **rest)
     solution = on_device(_finish(inner, whitened, *data, rtol, atol))
     if not is_traced((matrix, b)):

@@ -23,7 +23,7 @@ class Whitened(NamedTuple):
 
     basis: Array
     start: Array
-    misfit: Array  # A·start − b
+    residuals: Array  # A·start − b
     peaks: Array
     rank_is_clear: Array
 
@@ -41,9 +41,9 @@ def _spectrum(matrix: Any, basis: Array, block: int) -> tuple[Array, Array]:
     return eigh(fold_rows(accumulate, namespace(basis).zeros((len(basis),) * 2, basis.dtype), matrix, block) / count)
 
 
-def _correction(matrix: Array, misfit: Array, basis: Array) -> Array:
-    size = positive_or(abs(misfit).max())
-    return size * (basis @ ((misfit / (size * len(misfit))) @ matrix @ basis))
+def _correction(matrix: Array, residuals: Array, basis: Array) -> Array:
+    size = positive_or(abs(residuals).max())
+    return size * (basis @ ((residuals / (size * len(residuals))) @ matrix @ basis))
 
 
 def _fit_by_qr(matrix: Array, b: Array, scale: Array, block: int) -> tuple[Array, Array, Array]:

@@ -6,7 +6,7 @@ from jax import Array
 from ..core.control import when
 from ..core.counting import tally
 from ..core.problem import Problem, Report, report
-from ..evidence.claims import SOUNDINGS, ZERO_MARGIN, zero_length
+from ..evidence.claims import LINE_PROBES, ZERO_MARGIN, zero_length
 from ..evidence.surround import PAIRS, PROBES, ROOM, confirm_distance
 from ..kernels.numerics import epsilon, namespace, norm, positive_or, unit
 from ..reading.smooth import Point, rounding
@@ -37,7 +37,7 @@ def _slopes_where_flat(curvature: Curvature, point: Point) -> Array:
 
 
 def _far_along_flats(problem: Problem, curvature: Curvature, point: Point) -> tuple[Array, Array]:
-    xp, draws = namespace(point.x), problem.normal((SOUNDINGS - 1, point.x.size), 2)
+    xp, draws = namespace(point.x), problem.normal((LINE_PROBES - 1, point.x.size), 2)
     lengths = (
         positive_or(_size(curvature, point))
         / epsilon(draws) ** 0.5

@@ -114,7 +114,7 @@ def review(
     def look(_: tuple) -> tuple:
         offsets = select(bends, claims.across_a_bend(start, downward), claims.along_a_tail(progress.heading))
         offsets = offsets if flats is None else select(sounds_flats, flats[1], offsets)
-        found = claims.sound(fn, select(bends, start.x, point.x), offsets)
+        found = claims.probe(fn, select(bends, start.x, point.x), offsets)
         farthest = Point(*(part[-1] for part in found.points))
         return (
             select(on_tail & claims.still_falls(found), farthest, point),
@@ -135,7 +135,7 @@ def review(
         state,
         redundant,
         shown,
-        count(tries_origin) + claims.SOUNDINGS * count(sounds),
+        count(tries_origin) + claims.LINE_PROBES * count(sounds),
         count(tries_origin) + count(sounds),
     )
 

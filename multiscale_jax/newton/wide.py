@@ -59,9 +59,9 @@ def wide_step(problem: Problem, state: State, budget: Array) -> tuple[State, Rep
     slopes = axes @ select(norm(frame @ mean) <= 2 * norm(frame @ start.gradient), mean, start.gradient) / rise
     noise = ZERO_MARGIN * eps * (xp.abs(axes) @ xp.abs(gradients).max(axis=0)) / rise
     slopes = xp.where(xp.abs(slopes) > noise, slopes, 0)
-    stiffness = xp.maximum(bends, norm(slopes) / _STRETCH**2)
+    curvatures = xp.maximum(bends, norm(slopes) / _STRETCH**2)
     search = line_search(
-        problem.objective, start, finite_or(-(slopes / positive_or(stiffness)) @ axes), budget - 1, True
+        problem.objective, start, finite_or(-(slopes / positive_or(curvatures)) @ axes), budget - 1, True
     )
 
     point: Point = search.point

@@ -62,10 +62,6 @@ class Traced:
         home = fixed._sides_at(jnp.asarray(x) if is_traced(fixed) or is_staging() else x)
         return dataclasses.replace(self, home=jnp.asarray(home))
 
-    def as_written(self, x: Array) -> Array:
-        """The same with JAX's own primitives, whose kinks can be read again."""
-        return Interpreter(self.program, self.constants()).run(self.program.graph, [x, *self.passed])[0]
-
     def rounding(self, x: Array, *row: PyTree) -> Array:
         """A bound on the error of the value as computed; infinite if the bound itself overflows."""
         exact = [Rounded(leaf, None) for leaf in (*jax.tree.leaves(row), *self.passed)]

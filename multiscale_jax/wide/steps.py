@@ -32,8 +32,8 @@ class Sizes(NamedTuple):
         """Those of x and of the weights, and the most over-relaxation that Condat's condition allows with them."""
         coupling, bend = _MARGIN * caution * np.sqrt(self.columns.top), caution * self.curvature.top
         coupling = positive_or(coupling)
-        stiffness = balance * coupling * self.columns.shape + bend * self.curvature.shape
-        return 1 / stiffness, balance / coupling / self.rows.shape, 1.5 if bend > 0 else 2
+        diagonal = balance * coupling * self.columns.shape + bend * self.curvature.shape
+        return 1 / diagonal, balance / coupling / self.rows.shape, 1.5 if bend > 0 else 2
 
 
 def _shaped(images: list, old: Scale | None, like: Any, is_even: bool = False) -> Scale:

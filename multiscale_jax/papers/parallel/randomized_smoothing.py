@@ -44,8 +44,8 @@ class _Published(NamedTuple):
         gradients = gradients + jnp.mean(samples.gradients, axis=0) / theta
         following = 2 / (1 + jnp.sqrt(1 + 4 / theta**2))
         # The smoothed gradient's Lipschitz constant, plus a term that damps the sampling noise.
-        stiffness = (lipschitz / width + lipschitz * jnp.sqrt((t + 1) / (self.batch_size - 1)) / radius) / following
-        z = project_ball(origin - gradients / stiffness, problem.x0, radius)
+        curvature = (lipschitz / width + lipschitz * jnp.sqrt((t + 1) / (self.batch_size - 1)) / radius) / following
+        z = project_ball(origin - gradients / curvature, problem.x0, radius)
         state = _Averages(x + theta * (z - x), z, origin, gradients, following, t + 1, key)
         return state, Probe(samples.x, samples.value, samples.cuts, 1 / theta, tally(self.batch_size))
 
