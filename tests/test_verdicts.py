@@ -97,3 +97,9 @@ def test_a_smooth_success_states_its_distance():
     solution = msj.minimize(lambda x: jnp.sum(jnp.cosh(x - 2)), np.zeros(3))
     assert np.linalg.norm(solution.x - 2) <= solution.distance < 1e-5
     assert "inf" not in repr(solution)
+
+
+def test_a_tail_that_is_followed_until_it_underflows_is_no_minimum(dtype):
+    start = np.full(2, -np.log(np.finfo(dtype).tiny) - 3, dtype)
+    solution = msj.minimize(lambda x: jnp.exp(-x).sum(), start)
+    assert msj.Status(int(solution.status)) in (msj.Status.UNBOUNDED, msj.Status.FLAT)

@@ -8,7 +8,7 @@ from ..core.counting import tally
 from ..core.problem import Problem, Report, report
 from ..evidence.claims import LINE_PROBES, ZERO_MARGIN, zero_length
 from ..evidence.surround import PAIRS, PROBES, ROOM, confirm_distance
-from ..kernels.numerics import epsilon, namespace, norm, positive_or, unit
+from ..kernels.numerics import epsilon, namespace, norm, positive_or, tiny, unit
 from ..reading.smooth import Point, rounding
 from .curvature import Curvature, measure_curvature
 from .line_search import line_search
@@ -60,7 +60,9 @@ def dense_step(problem: Problem, state: State, budget: Array) -> tuple[State, Re
     room = xp.where((next_step <= _QUADRATIC * norm(newton)) | settling, ROOM, ROOM / _QUADRATIC)
     is_near = ((room * next_step <= aim) & (_QUADRATIC * norm(newton) <= ROOM * aim)) | settling
     is_near &= xp.isfinite(state.dense).all() | (norm(start.gradient) == 0)
-    is_unused = curvature.exactly_flat & ~sliding
+    # Curvature that has underflowed on a tail does not show that an unknown is unused.
+    underflowed = (curvature.diagonal == 0) & (state.dense > 0) & (state.dense < tiny(aim) ** 0.75)
+    is_unused = curvature.exactly_flat & ~sliding & ~underflowed.any()
     seen = review(
         problem,
         state,
@@ -92,7 +94,8 @@ def dense_step(problem: Problem, state: State, budget: Array) -> tuple[State, Re
     at_rounding = ~sliding & (promised <= ZERO_MARGIN * noise)
     is_resolved_by_values = promised > ZERO_MARGIN * xp.maximum(noise, epsilon(aim) * xp.abs(point.value))
     misled = sliding | ((search.length < _MISLED) & is_resolved_by_values & ~xp.isnan(search.slope_beyond))
-    state = seen.state._replace(dense=curvature.diagonal, wide=state.wide._replace(is_on=misled))
+    diagonal = xp.where(underflowed, state.dense, curvature.diagonal)
+    state = seen.state._replace(dense=diagonal, wide=state.wide._replace(is_on=misled))
     return state, report(
         point.x,
         point.value,
