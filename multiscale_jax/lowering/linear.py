@@ -43,12 +43,8 @@ def is_affine(program: Program, node: Node, varies: list[bool]) -> bool:
     for body in node.bodies:
         moving = {name for name, flag in zip(body.inputs, varies[node.name == "cond" :], strict=True) if flag}
         if node.name == "scan":  # what a pass makes of its state, the next one reads
-            unsliced = lambda a, b: sum(
-                program.avals[i].ndim == program.avals[j].ndim for i, j in zip(a, b, strict=True)
-            )
-            count, last = unsliced(node.outputs, body.outputs), unsliced(node.inputs, body.inputs)
-            for _ in range(count):
-                reached, state = program.reached_from(list(moving), body), body.inputs[last - count : last]
+            for _ in (state := body.inputs[program.state_of(node)]):
+                reached = program.reached_from(list(moving), body)
                 moving |= {name for name, out in zip(state, body.outputs, strict=False) if out in reached}
         if not _is_affine_in(program, body, list(moving)):
             return False

@@ -57,16 +57,12 @@ class Interpreter:
         )
 
     def _scan(self, node: Node, args: list) -> list:
-        (body,), avals = node.bodies, self.program.avals
-        unsliced = lambda outer, inner: sum(avals[a].ndim == avals[b].ndim for a, b in zip(outer, inner, strict=True))
-        count, last = unsliced(node.outputs, body.outputs), unsliced(node.inputs, body.inputs)
+        (body,), state = node.bodies, self.program.state_of(node)
 
         def step(carry: list, slices: list) -> tuple[list, list]:
-            out = self._all_carried(self.run(body, [*args[: last - count], *carry, *slices]), body.outputs)
-            return out[:count], out[count:]
+            out = self._all_carried(self.run(body, [*args[: state.start], *carry, *slices]), body.outputs)
+            return out[: len(carry)], out[len(carry) :]
 
         options = {name: node.params[name] for name in ("length", "reverse", "unroll")}
-        carry, stacked = lax.scan(
-            step, self._all_carried(args[last - count : last], node.outputs), args[last:], **options
-        )
+        carry, stacked = lax.scan(step, self._all_carried(args[state], node.outputs), args[state.stop :], **options)
         return [*carry, *stacked]

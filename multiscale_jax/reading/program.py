@@ -232,6 +232,14 @@ class Program:
     def size(self, name: int) -> int:
         return math.prod(getattr(self.avals[name], "shape", ()))
 
+    def state_of(self, scan: Node) -> slice:
+        """Where a scan's state lies among its inputs. Those before it are constant, and those after it are sliced."""
+        whole = lambda outer, inner: sum(
+            self.avals[a].ndim == self.avals[b].ndim for a, b in zip(outer, inner, strict=True)
+        )
+        end = whole(scan.inputs, scan.bodies[0].inputs)
+        return slice(end - whole(scan.outputs, scan.bodies[0].outputs), end)
+
     def negated(self, name: int) -> int | None:
         """The value whose negative this is, if it was made so. `-A @ x` would copy the whole of A at each query."""
         maker = self.makers.get(name)
