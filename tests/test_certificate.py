@@ -147,6 +147,29 @@ def test_no_step_jumps_a_pole(options):
     np.testing.assert_allclose(np.linalg.eigvalsh(solution.x), (given + np.sqrt(given**2 + 4)) / 2, rtol=1e-5)
 
 
+SORTED = lambda x, weight=1: 1 / x[0] + weight * jnp.sort(x)[-1]
+FAR, BEYOND, POSITIVE = np.array([30.0, 0]), np.array([-1.0, 0]), (np.array([-np.inf, 0]), None)
+BESIDE_A_POLE = {
+    "maximum": lambda x0: msj.minimize_max(lambda x, weight: 1 / x[0] + weight * x[0], x0[:1], np.array([1, 0.5])),
+    "maximum_of_black_boxes": lambda x0: msj.minimize_max(SORTED, x0, np.array([1, 0.5]), bounds=POSITIVE),
+    "unreadable_constraint": lambda x0: msj.minimize(
+        lambda x: 1 / x[0] + x[0] + x[1] ** 2, x0, constraints=ConvexConstraint(lambda x: jnp.sort(x)[-1] - 50)
+    ),
+    "nearest_feasible_start": lambda _: msj.minimize_nonsmooth(
+        SORTED, BEYOND, bounds=POSITIVE, constraints=LinearConstraint([1, 0], lb=0.5)
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BESIDE_A_POLE)
+def test_nor_does_a_step_of_the_other_engines(name):
+    assert_solved(BESIDE_A_POLE[name](FAR), 2)
+
+
+def test_nor_under_jit():
+    assert_solved(jax.jit(BESIDE_A_POLE["maximum"])(FAR), 2)
+
+
 def test_a_zero_of_both_parts_of_a_quotient_is_no_pole():
     solution = msj.minimize(lambda x: jnp.sinh(x) / x + (x + 2) ** 2, 1.0)
     assert solution.success and solution.x < -1

@@ -67,6 +67,10 @@ class Round:
     def rounding(self, points: Array, rows: Array) -> Array:
         return 0 * points[:, 0]
 
+    def kept_beside(self, x: Array) -> "Round":
+        """The same, but NaN beyond the poles that can be seen."""
+        return self
+
     def __call__(self, points: Array) -> Planes:
         return Planes.of(points, *self.query(points))
 
@@ -100,6 +104,9 @@ class TracedRound(Round):
 
     def rounding(self, points: Array, rows: Array) -> Array:
         return rounding(self.fn, points)
+
+    def kept_beside(self, x: Array) -> "TracedRound":
+        return dataclasses.replace(self, fn=self.fn.kept_beside(x))
 
     @query
     def query(self, points: Array) -> tuple[Array, Array]:

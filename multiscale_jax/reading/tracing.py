@@ -33,7 +33,7 @@ class Traced:
     program: Program = static()
     width: int = static()  # the most numbers that one evaluation holds in one array
     row_width: int = static()  # the same, of those that are computed from the row
-    home: Array | None = None  # the sides of its poles on which it is defined
+    home: Array | None = None  # the sides of its poles on which it is defined; if it takes a row, a point there
 
     def constants(self) -> dict[int, Any]:
         return self.program.constants(self.arrays, self.numbers)
@@ -43,23 +43,24 @@ class Traced:
         value = jnp.asarray(run.run(self.program.graph, [x, *jax.tree.leaves(row), *self.passed])[0], x.dtype)
         if self.home is None:
             return value
-        return value * jnp.where(has_crossed(self.home, self._sides(run)), x.dtype.type(jnp.nan), x.dtype.type(1))
+        home = self._sides_at(jnp.asarray(self.home), *row) if row else self.home
+        return value * jnp.where(has_crossed(home, self._sides(run)), x.dtype.type(jnp.nan), x.dtype.type(1))
 
     def _sides(self, run: Interpreter) -> Array | None:
         return sides(self.program, self.program.graph, self.program.graph.inputs[:1], run.values)
 
     @query
-    def _sides_at(self, x: Array) -> Array | None:
+    def _sides_at(self, x: Array, *row: PyTree) -> Array | None:
         run = Subgradients(self.program, self.constants())
-        run.run(self.program.graph, [x, *self.passed])
+        run.run(self.program.graph, [x, *jax.tree.leaves(row), *self.passed])
         return self._sides(run)
 
-    def kept_beside(self, x: Array) -> "Traced":
+    def kept_beside(self, x: Array, takes_a_row: bool = False) -> "Traced":
         """The same, but NaN beyond any pole that a step from x would have to jump."""
         if not any(poles(self.program, self.program.graph, self.program.graph.inputs[:1])):
             return self
         fixed, x = held_fixed((self, x))
-        home = fixed._sides_at(jnp.asarray(x) if is_traced(fixed) or is_staging() else x)
+        home = x if takes_a_row else fixed._sides_at(jnp.asarray(x) if is_traced(fixed) or is_staging() else x)
         return dataclasses.replace(self, home=jnp.asarray(home))
 
     def rounding(self, x: Array, *row: PyTree) -> Array:

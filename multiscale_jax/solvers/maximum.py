@@ -1,5 +1,6 @@
 """`minimize_max`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -56,14 +57,14 @@ def solve_max(
     start, layout = flatten_start(x0, (data, args))
     row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
     mesh = find_mesh(mesh, data)
-    losses = Losses(
-        trace(loss, start, layout, (row,), args, "loss"), split_rows(data, mesh), num_rows(data), np.uint32(cost), mesh
-    )
+    traced = trace(loss, start, layout, (row,), args, "loss")
+    losses = Losses(traced, split_rows(data, mesh), num_rows(data), np.uint32(cost), mesh)
     check_tail(tail)
     given = read_constraints(bounds, constraints, start, layout)
     if given is not None or tail is not None or isinstance(method, SmoothedNewton):
         check_takes_constraints(method or WorkingSet(), WorkingSet)
         return solve_tail(losses, (loss, data, *args), start, layout, given, tail, options, history, progress)
+    losses = dataclasses.replace(losses, loss=traced.kept_beside(start, takes_a_row=True))
     solution, problem, known = solve_worst(losses, start, layout, method, options, history, progress)
     return with_envelope(on_device(solution), problem, known, _lagrangian)
 

@@ -1,7 +1,6 @@
 """`minimize_nonsmooth`."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -88,7 +87,5 @@ def minimize_nonsmooth(
                 problem = pose_form(reader.result(), start, layout, given, options)
     if problem is not None:
         return solve_form(problem, history, progress)[0]
-    if isinstance(objective, TracedRound):
-        objective = dataclasses.replace(objective, fn=objective.fn.kept_beside(given.clip(start) if given else start))
     chosen = bundle_for(start.size) if method is None or isinstance(method, SmoothedNewton) else method
     return solve_black_box(objective, start, layout, given, chosen, options, history, progress)[0]

@@ -111,7 +111,7 @@ def solve_black_box(
 ) -> tuple[Solution, Array, Any]:
     """Also its x as a flat vector, and the witness of its gap."""
     if constraints is None:
-        problem = pose(objective, start, layout, chosen, **options)
+        problem = pose(objective.kept_beside(start), start, layout, chosen, **options)
         solution, x, witness = solve(chosen, problem, history, progress)
         has_derivative = witness is not None and hasattr(objective, "fn")
         return (
@@ -121,7 +121,8 @@ def solve_black_box(
         )
     assert isinstance(chosen, ParallelBundle)
     nearest = _nearest_feasible(*held_fixed((start, constraints, options.get("radius"))))
-    posed = Penalized(objective, constraints, vars(nearest)["x"], nearest.status == int(Status.INFEASIBLE))
+    first = vars(nearest)["x"]
+    posed = Penalized(objective.kept_beside(first), constraints, first, nearest.status == int(Status.INFEASIBLE))
     problem = pose(posed, start, layout, ExactPenalty(chosen), **options)
     solution, x, witness = solve(ExactPenalty(chosen), problem, history, progress)
     solution = on_device(solution)
