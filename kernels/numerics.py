@@ -61,9 +61,16 @@ def huge(like: Any) -> float:
     return _limits(like.dtype)[2]
 
 
+def _where_or(holds: Any, value: Any, fallback: Scalar) -> Array:
+    # NumPy's `where` would turn a scalar into an array, on which each later operation costs ten times as much.
+    if isinstance(value, np.floating) and isinstance(fallback, float | int | np.floating):
+        return value if holds else type(value)(fallback)  # type: ignore[return-value]
+    return namespace(value, fallback).where(holds, value, fallback)
+
+
 def positive_or(value: Array | np.ndarray, fallback: Scalar = 1.0) -> Array:
     """`value` where it is positive, else `fallback`: a divisor that is never zero."""
-    return namespace(value, fallback).where(value > 0, value, fallback)
+    return _where_or(value > 0, value, fallback)
 
 
 @functools.partial(jax.jit, static_argnames="axis", inline=True)
@@ -98,8 +105,13 @@ def unit(x: Array) -> Array:
 
 
 def finite_or(x: Array, fallback: Scalar = 0.0) -> Array:
-    xp = namespace(x, fallback)
-    return xp.where(xp.isfinite(x), x, fallback)
+    return _where_or(namespace(x).isfinite(x), x, fallback)
+
+
+def clip(x: Array, lower: Any, upper: Any) -> Array:
+    """`x` within its bounds, of which either may be `None`."""
+    x = x if lower is None else namespace(x, lower).maximum(x, lower)
+    return x if upper is None else namespace(x, upper).minimum(x, upper)
 
 
 def all_finite(value: Array, gradient: Array) -> Array:

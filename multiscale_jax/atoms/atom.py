@@ -27,13 +27,14 @@ class Model(NamedTuple):
 
 
 class Expansion(NamedTuple):
-    """A smooth atom at a point. The last two fields are those of its `Model`, for a weight of one."""
+    """A smooth atom at a point. The curvature and coupling are those of its `Model`, for a weight of one."""
 
     value: Array
     slope: Any
     curvature: Any = None
     coupling: Any = None
     sides: Any = None  # of its poles
+    chord: Any = None  # the steepest chord of its slope, which sees the curvature beyond a straight stretch
 
 
 class Atom:
@@ -55,7 +56,7 @@ class Atom:
 
         The default suits a function that is even in each entry.
         """
-        return self, namespace(high).where(high <= 0, -1, 1), (low >= 0) | (high <= 0)
+        return self, namespace(high, low).where((high <= 0) & (low < 0), -1, 1), (low >= 0) | (high <= 0)
 
     def times(self, weights: Array) -> tuple[Self, Any, Any]:
         """For weights·atom(u): an atom, the factor that its u needs or `None`, and whether that is convex."""
@@ -110,6 +111,14 @@ class SmoothAtom(Atom):
 
     def value(self, u: Array) -> Array:
         return self.expand(u).value
+
+    def shrinkages(self, at: Expansion, du: Array) -> list[Array]:
+        """1/α for each limit that it sets on a step α·du."""
+        return []
+
+    def touching(self, u: Array, origin: Array) -> Array:
+        """Where to take the tangent for u, which a finish has reached from `origin`."""
+        return u
 
     def times(self, weights: Array) -> tuple[Self, Any, Any]:
         scale = self.scale * weights  # type: ignore[attr-defined]

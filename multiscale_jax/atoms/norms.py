@@ -11,6 +11,9 @@ from ..kernels.numerics import namespace, norm, positive_or
 from .atom import ConicAtom, Expansion, Model, SmoothAtom
 from .cones import SecondOrder
 
+# A finish moves an argument by a sliver of itself, unless it takes it to zero.
+_COLLAPSED = 1 / 8
+
 
 @record
 class Norm(ConicAtom):
@@ -88,6 +91,15 @@ class PowerNorm(SmoothAtom):
 
     def span(self, low: Array, high: Array) -> tuple[Any, Any]:
         return 0.0, np.inf
+
+    def shrinkages(self, at: Expansion, du: Array) -> list[Array]:
+        """A step may halve it. Toward the tip the curvature grows as the norm falls, so a longer one would swing."""
+        return [-2 * ((at.slope * du).sum(axis=0) / positive_or(at.value, np.inf)).min()]
+
+    def touching(self, u: Array, origin: Array) -> Array:
+        """Every tangent passes through the tip, and only the path knows which of them holds the multipliers."""
+        is_at_tip = abs(u).max(axis=0) < _COLLAPSED * abs(origin).max(axis=0)
+        return namespace(u, origin).where(is_at_tip, origin, u)
 
     def recession(self, u: Array, du: Array) -> Array:
         return self.value(du)

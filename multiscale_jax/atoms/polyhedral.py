@@ -38,7 +38,8 @@ class Hinge(ConicAtom):
 
     def rising(self, low: Array, high: Array) -> tuple["Hinge", Any, Any]:
         xp, (left, right) = namespace(low, high, self.slopes), self.slopes
-        left, right = xp.where(low[0] >= 0, right, left), xp.where(high[0] <= 0, left, right)
+        left = xp.where(low[0] >= 0, right, left)
+        right = xp.where(high[0] <= 0, left, right)
         slopes, falls = xp.stack([left, right]), left < 0
         return Hinge(xp.where(falls, -slopes[::-1], slopes)), xp.where(falls, -1, 1), ~falls | (right <= 0)
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ..core.control import record
-from ..kernels.numerics import namespace
+from ..kernels.numerics import finite_or, namespace
 from .atom import Expansion, SmoothAtom
 
 
@@ -57,7 +57,9 @@ class Spline(SmoothAtom):
             jet, knot = xp.where(u[0] >= here, self.jets[at + 1], jet), xp.where(u[0] >= here, here, knot)
         offset = u - knot
         slope = jet[1] + jet[2] * offset
-        return Expansion(jet[0] + ((jet[1] + slope) * offset)[0] / 2, slope, jet[2:])
+        chords = finite_or((self.jets[1:, 1] - slope) / (self.knots - u)).max(axis=0)
+        chord = xp.maximum(chords, jet[2:])
+        return Expansion(jet[0] + ((jet[1] + slope) * offset)[0] / 2, slope, jet[2:], chord=chord)
 
     def span(self, low: Array, high: Array) -> tuple[Any, Any]:
         xp = namespace(self.jets)

@@ -22,7 +22,7 @@ def tally(times: Array | int, each: Array | int = 1) -> Array:
 def add(first: Array, *others: Array) -> Array:
     """The sum of counts."""
     if namespace(first, *others) is np:
-        return tally(sum((int(high) << 32) + int(low) for high, low in (first, *others)))
+        return tally(sum((high << 32) + low for high, low in (count.tolist() for count in (first, *others))))
     for other in others:
         low = first[1] + other[1]
         first = jnp.stack([first[0] + other[0] + (low < other[1]).astype(jnp.uint32), low])

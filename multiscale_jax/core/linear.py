@@ -1,5 +1,6 @@
 """Dense linear algebra for either kind of array. A factorization that fails gives NaN, and never raises."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,6 +18,11 @@ from .sparse import row_blocks
 _UNTHREADED = 48
 
 
+@functools.cache
+def in_lapack(name: str, dtype: np.dtype) -> Any:
+    return lapack.get_lapack_funcs(name, dtype=dtype)
+
+
 def identity_like(matrix: Array) -> Array:
     return namespace(matrix).eye(matrix.shape[-1], dtype=matrix.dtype)
 
@@ -25,6 +31,9 @@ def cholesky(matrix: Any) -> Array:
     """The lower factor."""
     if namespace(matrix) is jnp:
         return lax.linalg.cholesky(matrix, symmetrize_input=False)
+    if len(matrix) <= _UNTHREADED:
+        factor, failure = in_lapack("potrf", matrix.dtype)(matrix.T)
+        return matrix * np.nan if failure else factor.T
     try:
         return np.linalg.cholesky(matrix)  # type: ignore[return-value]
     except np.linalg.LinAlgError:
@@ -47,7 +56,7 @@ def invert_lower(factor: Any) -> Array:
     if namespace(factor) is jnp:
         return jax.scipy.linalg.solve_triangular(factor, identity_like(factor), lower=True)
     if len(factor) <= _UNTHREADED:
-        return (lapack.dtrtri if factor.dtype == np.float64 else lapack.strtri)(factor, lower=1)[0]
+        return in_lapack("trtri", factor.dtype)(factor, lower=1)[0]
     half, inverse = len(factor) // 2, np.zeros_like(factor)
     inverse[:half, :half], inverse[half:, half:] = (
         invert_lower(factor[:half, :half]),

@@ -1,6 +1,7 @@
 """What the driver and a method exchange."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar, dataclass_transform
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..kernels.numerics import Scalar, epsilon, namespace
-from .control import is_traced, record, static
+from .control import is_traced, record, select, static
 from .counting import tally
 from .inputs import as_key, check_count, check_number
 from .variables import Layout
@@ -21,7 +22,7 @@ M = TypeVar("M")
 
 def tolerance_of(rtol: Scalar, atol: Scalar | None, scale: Array, zero: Scalar) -> Array:
     """atol + rtol·scale. The default atol is `zero`, and counts only if the scale is itself no larger."""
-    default = namespace(scale, zero).where(scale <= zero, zero, 0 * scale)
+    default = select(scale <= zero, zero, 0 * scale)
     return (default if atol is None else atol) + rtol * scale
 
 
@@ -111,11 +112,9 @@ def report(
 ) -> Report:
     """A `Report` with fixed dtypes. `queries` is a `tally`; it and `rounds` count this step alone."""
     xp, found = namespace(x), Evidence(**shown)
-    real = lambda number: xp.asarray(number, x.dtype)
-    whole = lambda number: xp.asarray(number, np.int32)
-    evidence = Evidence(
-        *map(real, found[:3]), *(np.bool_(flag) if xp is np else xp.asarray(flag, bool) for flag in found[3:])
-    )
+    as_kind: Any = lambda kind: kind if xp is np else functools.partial(jnp.asarray, dtype=kind)
+    real, whole, flag = map(as_kind, (x.dtype.type, np.int32, np.bool_))
+    evidence = Evidence(*map(real, found[:3]), *map(flag, found[3:]))
     figures = real(value), real(gap), real(radius), real(distance)
     return Report(x, *figures, evidence, xp.asarray(queries), whole(rounds), real(detail), whole(phase))
 

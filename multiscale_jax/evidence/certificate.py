@@ -169,12 +169,25 @@ def _lower_bound(form: Form, primal: Primal, duals: Duals) -> Bound:
     )
 
 
+def _floor(form: Form, x: Array) -> Array:
+    """What the signs of its atoms alone say that the objective cannot fall under."""
+    xp, one = namespace(x), 1 + 0 * form.constant
+    total = xp.where(form.slope.any(), -np.inf, form.constant)
+    for block in form.blocks:
+        if block.parent == OBJECTIVE:
+            weight, far = weight_of(block, (), one), xp.full_like(block.offset, np.inf)
+            low = xp.where(weight < 0, -np.inf, weight * block.atom.span(-far, far)[0])
+            total = total + xp.where(weight == 0, 0, low).sum()
+    return total
+
+
 def certify(form: Form, x: Array, duals: Duals, scales: Array) -> Certificate:
     """`scales` are the form's equilibration of its unknowns."""
     xp, primal = namespace(x), assess(form, x, scales)
     bound = _lower_bound(form, primal, duals)
     is_valid, noise = bound.is_level & form.is_sound, bound.rounding + primal.noise
     gap = xp.maximum(bound.slackness + bound.excess, 0) + bound.excess + noise
+    gap = xp.minimum(gap, abs(primal.point.value - _floor(form, x)) + primal.noise)
     gap += ROUNDINGS * epsilon(x) * abs(primal.point.value)  # long sums pile their errors up
     gap = xp.where(is_valid & primal.is_feasible & (duals.objective > 0) & ~xp.isnan(gap), gap, np.inf)
     is_exact = (bound.imbalance <= 1) & (bound.slackness <= ROUNDINGS * noise) & primal.is_tight

@@ -9,20 +9,28 @@ from .certificate import ROUNDINGS
 
 
 def recession(form: Form, point: Point, ray: Array) -> tuple[Array, Array]:
-    """Whether the constraints never stop the ray and the objective falls along it without limit; or never rises."""
+    """Whether the constraints never stop the ray and the objective falls along it without limit; or falls for good.
+
+    The second needs a slope that is negative at the point, and never turns positive. A ray that is level from the
+    start, as along an unknown that nothing reads, shows nothing.
+    """
     xp, allowed = namespace(ray), 4 * ROUNDINGS * epsilon(ray)
     rates, sizes, is_open = Flow(), Flow(), xp.isfinite(ray).all() & ray.any()
-    for at, (block, u) in enumerate(zip(form.blocks, point.arguments, strict=True)):
+    firsts, terms = Flow(), Flow()  # the rates at the point, or for kinks a bound on them; and their sizes
+    for at, (block, u, expansion) in enumerate(zip(form.blocks, point.arguments, point.expansions, strict=True)):
         own = 0 * u if block.sizes is None else block.sizes.dot(abs(ray)).reshape(u.shape)
-        du, size = rates.into(at, block.linear(ray)), sizes.into(at, own)
-        du = xp.where((abs(du) <= allowed * size) & xp.isfinite(du), 0, du)
+        moved, size = block.linear(ray), sizes.into(at, own)
+        du, first = (flow.into(at, moved) for flow in (rates, firsts))
+        du, first = (xp.where((abs(v) <= allowed * size) & xp.isfinite(v), 0, v) for v in (du, first))
         if block.is_constraint:
             is_open &= (du <= 0).all()
             continue
         rate = block.atom.recession(u, du)
-        if isinstance(
-            block.atom, Product
-        ):  # their sum's curvature along the ray must vanish, and then its slope is fixed
+        parts = expansion.slope * first if expansion else block.atom.recession(u, first)[None]
+        firsts.add(block, parts.sum(axis=0))
+        terms.add(block, abs(parts).sum(axis=0), block.link.entrywise(abs))
+        if isinstance(block.atom, Product):
+            # Their sum's curvature along the ray must vanish, and then its slope is fixed.
             is_open &= (block.link.dot(du[0] * du[1]) <= 0).all()
             rate = block.atom.recession(block.offset, du)
         rates.add(block, rate)
@@ -31,5 +39,6 @@ def recession(form: Form, point: Point, ray: Array) -> tuple[Array, Array]:
         )
     if form.equalities:
         is_open &= (abs(form.equalities.matrix @ ray) <= allowed * (abs(form.equalities.matrix) @ abs(ray))).all()
-    rate, size = rates.into(OBJECTIVE, form.slope @ ray), sizes.into(OBJECTIVE, abs(form.slope) @ abs(ray))
-    return is_open & (rate < -allowed * size), is_open & (rate <= 0)
+    rate, first = (flow.into(OBJECTIVE, form.slope @ ray) for flow in (rates, firsts))
+    size, first_size = (flow.into(OBJECTIVE, abs(form.slope) @ abs(ray)) for flow in (sizes, terms))
+    return is_open & (rate < -allowed * size), is_open & (rate <= 0) & (first < -allowed * first_size)

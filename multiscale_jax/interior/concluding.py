@@ -64,6 +64,7 @@ def _after(last: Finish, done: Finish, proof: Certificate, budget: Array) -> tup
     xp, is_feasible, is_farkas = namespace(proof.gap), proof.primal.is_feasible, done.goal == Goal.FARKAS.value
     is_young, is_balanced = done.passes < _LEAST_PASSES, proof.bound.imbalance <= 1
     gains = is_young | (4 * done.decrement < last.decrement) | (done.has_changed & (done.decrement < last.decrement))
+    gains |= is_farkas  # it has no active set, on which alone passes are sure to converge fast
     may_balance = done.closes & is_feasible & ~is_balanced & ~done.has_changed
     is_spent = ~(gains | may_balance) | (done.passes >= _MOST_PASSES) | (budget <= 1) | ~xp.isfinite(done.decrement)
     is_decided = is_farkas & (is_balanced | proof.primal.is_tight | (proof.contradiction > 0))
@@ -79,7 +80,7 @@ def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Repo
         (state.finish.goal == goal.value for goal in Goal),
     )
     done, system, (solver, hessian) = finish.step(form, now, state.finish, state.factor, state.weight)
-    x, duals = finish.result(form, now, state.point, done, lengths, state.weight)
+    x, duals = finish.result(form, now, done, lengths, state.weight)
     # A point on the active set is worth keeping even if its own multipliers proved nothing.
     x = select(is_farkas, now.x, select(is_centre & (best.value <= state.point.value), best.x, x))
     proof = certify(form, x, duals, lengths)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from ..atoms.atom import Expansion
 from ..atoms.cones import Orthant
 from ..core.control import held_fixed, select, sum_at, switch
 from ..evidence.certificate import Duals
@@ -31,6 +32,7 @@ class Goal(enum.IntEnum):
 class Finish(NamedTuple):
     goal: Array
     faces: list
+    origins: list  # the arguments at which it began
     point: Point
     z: list
     y: Any
@@ -46,6 +48,7 @@ class Finish(NamedTuple):
         return Finish(
             xp.asarray(goal, np.int32),
             faces,
+            point.arguments,
             point,
             now.z,
             now.y,
@@ -102,11 +105,20 @@ def _pins(form: Form, finish: Finish) -> tuple[Array, Array]:
     return is_pinned & (finish.goal == Goal.FACE.value), places
 
 
-def _carried(form: Form, point: Point, x: Array, dx: Array, dt: list) -> Point:
-    flow, arguments, results, expansions = Flow(), [], [], []
+def _expanded(atom: Any, u: Array, origin: Array) -> Expansion:
+    """An atom whose tangent is taken elsewhere is that tangent."""
+    found = atom.expand(tangent := atom.touching(u, origin))
+    if tangent is u:
+        return found
+    value, bends = found.value + (found.slope * (u - tangent)).sum(axis=0), (tangent == u).all(axis=0)
+    return Expansion(value, found.slope, bends * found.curvature, bends * found.coupling)
+
+
+def _carried(form: Form, finish: Finish, x: Array, dx: Array, dt: list) -> Point:
+    point, flow, arguments, results, expansions = finish.point, Flow(), [], [], []
     for at, block in enumerate(form.blocks):
         arguments.append(point.arguments[at] + flow.into(at, block.linear(dx)))
-        expansions.append(None if block.atom.cone else block.atom.expand(arguments[-1]))
+        expansions.append(None if block.atom.cone else _expanded(block.atom, arguments[-1], finish.origins[at]))
         change = dt[at] if block.atom.cone else expansions[-1].value - point.results[at]  # type: ignore[union-attr]
         results.append(None if block.is_constraint else point.results[at] + change)
         flow.add(block, change)
@@ -127,7 +139,7 @@ def advance(
     if has_remainder(form):  # which is never asked outside the bounds
         dx = xp.where(form.clip(point.x + dx) == point.x + dx, dx, (form.clip(point.x + dx) - point.x) / 2)
     dx = xp.where(is_pinned, places - point.x, dx)
-    point = _carried(form, point, xp.where(is_pinned, places, point.x + dx), dx, found.dt)
+    point = _carried(form, finish, xp.where(is_pinned, places, point.x + dx), dx, found.dt)
     if form.equalities:
         finish = finish._replace(y=finish.y + found.dy, residual=finish.residual + form.equalities.matrix @ dx)
     return finish._replace(point=point, z=z, decrement=found.decrement), slacks
@@ -158,9 +170,7 @@ def _flushed(new: Array, moved: Array) -> Array:
     return namespace(new).where(abs(new) <= epsilon(new) ** 0.75 * moved, 0, new)
 
 
-def result(
-    form: Form, now: Iterate, first: Point, finish: Finish, lengths: Array, weight: Array
-) -> tuple[Array, Duals]:
+def result(form: Form, now: Iterate, finish: Finish, lengths: Array, weight: Array) -> tuple[Array, Duals]:
     xp, x, is_face = namespace(now.x), finish.point.x, finish.goal == Goal.FACE.value
 
     def multipliers(atom: Any, face: Any, z: Array, z0: Array) -> Array:
@@ -170,6 +180,6 @@ def result(
     z = for_cones(form, multipliers, finish.faces, finish.z, now.z)
     y = None if now.y is None else _flushed(finish.y, abs(finish.y - now.y))
     x = form.clip(_flushed(x, lengths * abs((x - now.x) / lengths).max()))
-    pairs = zip(form.blocks, finish.point.arguments, first.arguments, strict=True)
-    tangents = [None if block.atom.cone else _flushed(u, abs(u - u0)) for block, u, u0 in pairs]
+    pairs = zip(form.atoms, finish.point.arguments, finish.origins, strict=True)
+    tangents = [None if atom.cone else atom.touching(_flushed(u, abs(u - u0)), u0) for atom, u, u0 in pairs]
     return x, Duals(z, tangents, y, of_objective(finish, weight))

@@ -11,13 +11,16 @@ from ..kernels.numerics import epsilon, finite_or, namespace, norm
 from ..lowering.form import Form
 from . import path
 from .finish import Finish, Goal
-from .iterate import for_cones
+from .iterate import degree_of, for_cones, gap_of
 from .progress import review
 from .start import has_remainder
 from .state import FINISH, PATH, State, queries
 
 # Of an iterative solve. A step gains no more digits than this anyway.
 _ACCURACY = 1e-2
+# Where the minimizers reach to infinity, the barrier pushes x after them, and its digits are lost. A damping of this
+# many roundings of μ stops that while half of them are left.
+_TETHER = 64
 
 
 def _rays(form: Form, state: State, step: path.Step) -> tuple[Array, Array]:
@@ -36,11 +39,12 @@ def _rays(form: Form, state: State, step: path.Step) -> tuple[Array, Array]:
 
 
 def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report]:
-    form, xp, old, was = state.relief.applied(problem.objective.form), namespace(problem.x0), state.now, state.progress
-    lengths, no = state.start.lengths, xp.asarray(False)
-    damping = None if path.is_quadratic_program(form) else was.damping / lengths**2
+    form, old, was = state.relief.applied(problem.objective.form), state.now, state.progress
+    lengths, no = state.start.lengths, namespace(problem.x0).asarray(False)[()]
+    mu = gap_of(form, old.s, old.z, 0 * was.damping) / degree_of(form, old.s)
+    damping = None if form.is_quadratic_program else (was.damping + _TETHER * epsilon(mu) * mu) / lengths**2
     factor = lambda system: state.factor(system, damping, _ACCURACY)[0]
-    step = path.step(form, old, state.point, factor, state.weight, was.surprise, was.kept)
+    step = path.step(form, old, state.point, factor, state.weight, was.lessons)
     progress, goal = review(problem, form, was, state.point, step, lengths, budget)
 
     is_suspect = (progress.short > 0) | ~(progress.doubt <= was.doubt) | (progress.stride > epsilon(lengths) ** -0.25)
@@ -52,7 +56,7 @@ def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report
     state = state._replace(now=step.iterate, point=step.point, spare=spare, progress=progress)
     # A path that has stalled may have strayed from its best iterate, whose active set is not known.
     goes_back = progress.is_last & (progress.idle > 0)
-    goal = xp.where(goes_back | (state.weight == 0), Goal.CENTRE.value, goal)
+    goal = select(goes_back | (state.weight == 0), Goal.CENTRE.value, goal)
     state = when(goes_back, lambda state: state.at(form, spare), state)
     state = when(has_ray, lambda state: state._replace(weight=0 * state.weight).restarted(form), state)
 
@@ -62,5 +66,5 @@ def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report
 
     finishes = (goal >= 0) & ~has_ray
     state = state._replace(finish=when(finishes, begin, state.finish))
-    phase = xp.where(finishes, FINISH, PATH)
+    phase = select(finishes, FINISH, PATH)
     return state, report(*state.answer(form), queries=queries(form, step.trials), rounds=step.trials, phase=phase)

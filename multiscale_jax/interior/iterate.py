@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..kernels.numerics import tiny
+from ..kernels.numerics import namespace, tiny
 from ..lowering.form import Form
 from .system import Direction
 
@@ -28,18 +28,16 @@ class Move(NamedTuple):
 
 def cones(form: Form, *lists: list) -> Iterator[tuple]:
     """The cone of each block that has one, and the block's items of `lists`."""
-    return ((block.atom.cone, *items) for block, *items in zip(form.blocks, *lists, strict=True) if block.atom.cone)
+    return (items for items in zip(form.cones, *lists, strict=True) if items[0])
 
 
 def for_cones(form: Form, fn: Callable[..., Any], *lists: Any) -> list:
     """`fn(atom, *items)` for each block with a cone, and `None` for the others."""
-    return [
-        fn(block.atom, *items) if block.atom.cone else None for block, *items in zip(form.blocks, *lists, strict=True)
-    ]
+    return [fn(*items) if items[0].cone else None for items in zip(form.atoms, *lists, strict=True)]
 
 
 def gap_of(form: Form, s: list, z: list, zero: Array) -> Array:
-    return sum((a.ravel() @ b.ravel() for _, a, b in cones(form, s, z)), zero)
+    return sum((namespace(a, b).vdot(a, b) for _, a, b in cones(form, s, z)), zero)
 
 
 def degree_of(form: Form, s: list) -> int:

@@ -13,10 +13,10 @@ from jax import Array
 
 from ..atoms.cones import SecondOrder
 from ..core.control import select, when
-from ..kernels.numerics import epsilon, finite_or, namespace
-from ..lowering.form import OBJECTIVE, Form, Point, evaluate
+from ..kernels.numerics import epsilon, finite_or, namespace, positive_or
+from ..lowering.form import Form, Point, evaluate
 from .iterate import Iterate, Move, advanced, cones, degree_of, equality_residual, for_cones, gap_of, moved
-from .search import search
+from .search import Lessons, adapted, search, with_whole_decrement
 from .system import System
 
 _TO_BOUNDARY = 0.99
@@ -34,39 +34,21 @@ class Step(NamedTuple):
     corrector: Move
     solver: Any
     length: Array  # the shorter of the primal and the dual one
-    kept: Array  # the share of the primal step that the search left
     doubt: Array  # an estimate of the gap that is left
-    surprise: Array  # by how much the Lagrangian left its quadratic model
+    lessons: Lessons
     trials: Array
 
 
-def is_quadratic_program(form: Form) -> bool:
-    """Whether the optimality conditions are linear but for complementarity, so that no step needs a search."""
-    return all(block.atom.cone or (block.atom.is_quadratic and block.parent == OBJECTIVE) for block in form.blocks)
-
-
-def _lengths(form: Form, now: Iterate, move: Move, share: Any) -> tuple[Array, Array]:
+def _lengths(form: Form, now: Iterate, point: Point, move: Move, share: Any) -> tuple[Array, Array]:
     """The longest primal and dual steps, up to 1, that go `share` of the way to the cones' boundaries."""
-    xp = namespace(now.x)
-    shrinkages = lambda v, dv: (cone.shrinkage(a, b) for cone, a, b in cones(form, v, dv))
-    longest = lambda v, dv: share / functools.reduce(xp.maximum, shrinkages(v, dv), share + 0 * now.x[0])
-    primal, dual = longest(now.s, move.ds), longest(now.z, move.dz)
+    xp, curves = namespace(now.x), zip(form.atoms, point.expansions, move.direction.du, strict=True)
+    shrinkages = lambda v, dv: [cone.shrinkage(a, b) for cone, a, b in cones(form, v, dv)]
+    longest = lambda limits: share / functools.reduce(xp.maximum, limits, share + 0 * now.x[0])
+    of_curves = [limit for atom, at, du in curves if at for limit in atom.shrinkages(at, du)]
+    primal, dual = longest(shrinkages(now.s, move.ds) + of_curves), longest(shrinkages(now.z, move.dz))
     # One length for both keeps a quadratic's residual falling, and keeps second-order cones centred.
-    kinds = {block.atom.cone for block in form.blocks}
-    is_shared = SecondOrder in kinds or (None in kinds and is_quadratic_program(form))
+    is_shared = SecondOrder in form.cones or (None in form.cones and form.is_quadratic_program)
     return (xp.minimum(primal, dual),) * 2 if is_shared else (primal, dual)
-
-
-def _with_whole_decrement(system: System, move: Move, scalings: list) -> Move:
-    """The epigraph variables may move where x does not."""
-    found, total = move.direction, 0 * move.direction.decrement
-    for at, block in enumerate(system.form.blocks):
-        if block.atom.cone:
-            ds = block.atom.slack(found.du[at], found.dt[at])
-            total += (ds * block.atom.cone.weigh(scalings[at], ds)).sum()
-        elif system.series[at]:
-            total += (system.models[at].curvature * found.du[at] ** 2).sum()
-    return move._replace(direction=found._replace(decrement=namespace(total).maximum(found.decrement, total)))
 
 
 def _residuals(form: Form, now: Iterate, point: Point) -> tuple[list, Any]:
@@ -80,12 +62,12 @@ def _residuals(form: Form, now: Iterate, point: Point) -> tuple[list, Any]:
     return of_cones, namespace(off).where(is_rounding, 0, off)
 
 
-def step(form: Form, now: Iterate, point: Point, factor: Callable, weight: Array, surprise: Array, kept: Array) -> Step:
-    """`factor` makes the solver of a `System`. `surprise` and `kept` are those of the last step."""
-    xp, zero, degree, is_quadratic = namespace(now.x), 0 * weight, degree_of(form, now.s), is_quadratic_program(form)
+def step(form: Form, now: Iterate, point: Point, factor: Callable, weight: Array, lessons: Lessons) -> Step:
+    """`factor` makes the solver of a `System`."""
+    xp, zero, degree, is_quadratic = namespace(now.x), 0 * weight, degree_of(form, now.s), form.is_quadratic_program
     gap, (residuals, off) = gap_of(form, now.s, now.z, zero), _residuals(form, now, point)
     scalings = for_cones(form, lambda atom, s, z: atom.cone.scaling(s, z), now.s, now.z)
-    system = System(form, point, now.z, scalings, weight)
+    system = System(form, point, now.z, scalings, weight, lessons.caution)
     solver, closing = factor(system), for_cones(form, lambda atom, w, r: -atom.cone.weigh(w, r), scalings, residuals)
 
     def toward(targets: list, left: Any = None) -> Move:
@@ -96,41 +78,36 @@ def step(form: Form, now: Iterate, point: Point, factor: Callable, weight: Array
         return Move(found, ds, dz)
 
     predictor = toward(for_cones(form, lambda _: 0))
-    primal, dual = (kept * length for length in _lengths(form, now, predictor, 1))
+    primal, dual = (lessons.kept * length for length in _lengths(form, now, point, predictor, 1))
     foreseen = gap_of(form, moved(now.s, predictor.ds, primal), moved(now.z, predictor.dz, dual), zero)
-    # μ stays near what the model cannot foresee, or the iterate would reach the boundary before the minimizer.
-    mu = xp.maximum(xp.clip(finite_or(foreseen / gap), 0, 1) ** 3 * gap, xp.minimum(surprise / 10, 10 * gap)) / degree
+    left = xp.minimum(positive_or(finite_or(foreseen / gap), 0), 1)
+    mu = xp.maximum(left**3 * gap, lessons.least_gap(gap)) / degree
 
     # The second-order term is that of a whole step, and misleads if the predictor falls far short of one.
     reached = xp.minimum(primal / SHORT, 1) * xp.minimum(dual / SHORT, 1)
-    is_modelled = (kept == 1) & (surprise <= gap / 100)
+    is_modelled = (lessons.kept == 1) & (lessons.surprise <= gap / 100)
     trusted = lambda cone: (
-        reached if is_quadratic or cone is SecondOrder else xp.where(is_modelled, reached, primal * dual)
+        reached if is_quadratic or cone is SecondOrder else select(is_modelled, reached, primal * dual)
     )
     aim = lambda atom, w, s, ds, dz: atom.cone.centring(w, s, trusted(atom.cone) * ds, dz, mu)
     sigma = xp.minimum(finite_or(mu * degree / gap), _MOST_LEFT)
     corrector = toward(for_cones(form, aim, scalings, now.s, predictor.ds, predictor.dz), sigma)
-    primal, dual = _lengths(form, now, corrector, _TO_BOUNDARY)
+    primal, dual = _lengths(form, now, point, corrector, _TO_BOUNDARY)
 
     if is_quadratic:
-        new, trials = advanced(form, now, corrector, primal, dual), xp.ones((), np.int32)
+        new, trials = advanced(form, now, corrector, primal, dual), xp.ones((), np.int32)[()]
         point = evaluate(form, new.x, new.t)
     else:
-        corrector = _with_whole_decrement(system, corrector, scalings)
-        (new, point, length, surprise, _), trials = search(system, now, corrector, residuals, 1 - sigma, primal, dual)
-        primal, kept, surprise = (
-            length,
-            length / primal,
-            surprise + (1 - length / primal) * length * corrector.direction.decrement,
-        )
-        new = new._replace(z=for_cones(form, lambda atom, s, z: atom.cone.recentred(s, z, mu), new.s, new.z))
+        corrector = with_whole_decrement(system, corrector, scalings)
+        trial, trials = search(system, now, corrector, residuals, 1 - sigma, primal, dual)
+        (new, lessons), point, primal = adapted(system, trial, corrector, primal, mu), trial.point, trial.length
 
     length, gap = xp.minimum(primal, dual), gap_of(form, new.s, new.z, zero)
     owed = sum((abs(z * r).sum() for _, z, r in cones(form, now.z, residuals)), predictor.direction.decrement)
-    owed = (1 - length * (1 - sigma)) * (owed if off is None else owed + abs(now.y) @ abs(off)) + surprise
+    owed = (1 - length * (1 - sigma)) * (owed if off is None else owed + abs(now.y) @ abs(off)) + lessons.surprise
     # A short step with much still owed shows that the multipliers started too small.
     lift = xp.minimum(3 * gap, owed / 10) / degree
     lifted = lambda z: for_cones(form, lambda atom, s, z: z + lift * atom.cone.inverse(s), new.s, z)
     new = new._replace(z=when(length < SHORT, lifted, new.z))
     new, point, length = select(xp.isfinite(gap + owed + point.value), (new, point, length), (now, system.point, zero))
-    return Step(new, point, predictor, corrector, solver, length, kept, gap + owed, surprise, trials)
+    return Step(new, point, predictor, corrector, solver, length, gap + owed, lessons, trials)

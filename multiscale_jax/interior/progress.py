@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..core.control import first_of
+from ..core.control import first_of, select
 from ..core.problem import Problem, default_rtol
 from ..kernels.numerics import epsilon, finite_or, namespace, norm
 from ..lowering.form import Form, Point
 from .finish import Goal
-from .path import SHORT, Step, is_quadratic_program
+from .path import SHORT, Step
+from .search import Lessons
 
 # So many steps in a row that are short, or twice as many that gain nothing, are a stall.
 _MOST_SHORT = 40
@@ -24,11 +25,10 @@ _PATIENCE, _MOST_FAILURES = 2, 24
 
 class Progress(NamedTuple):
     doubt: Array  # an estimate of the gap
-    record: Array  # the doubt when it or the value last fell
+    record: tuple[Array, Array]  # the doubt and the value when either last fell
     tried: Array  # the doubt at the last finish
     zero: Array  # the value that the last certificate could not tell from zero
-    surprise: Array
-    kept: Array
+    lessons: Lessons
     damping: Array
     stride: Array
     run: Array
@@ -42,8 +42,9 @@ class Progress(NamedTuple):
     @staticmethod
     def at(doubt: Array) -> "Progress":
         xp, zero = namespace(doubt), 0 * finite_or(doubt)
-        count, no = xp.zeros((), np.int32), xp.asarray(False)
-        return Progress(doubt, doubt, doubt, zero, zero, zero + 1, zero, zero, *[count] * 5, no, no)  # type: ignore[call-arg]
+        count, no = xp.zeros((), np.int32)[()], xp.asarray(False)[()]
+        record, lessons = (doubt, zero + np.inf), Lessons(surprise=zero, kept=zero + 1, caution=zero + 1)
+        return Progress(doubt, record, doubt, zero, lessons, zero, zero, *[count] * 5, no, no)  # type: ignore[call-arg]
 
     @property
     def is_on_a_tail(self) -> Array:
@@ -56,9 +57,9 @@ class Progress(NamedTuple):
 
 def _damping(old: Array, step: Step, lengths: Array) -> Array:
     """Levenberg and Marquardt's term. It grows toward the curvature that would have done the search's work."""
-    found = step.corrector.direction
-    needed = finite_or((1 / step.kept - 1) * found.decrement / norm(found.dx / lengths) ** 2)
-    return first_of((step.kept < 1 / 2, old + needed / 4), (step.kept < 1, old / 2), otherwise=old / 8)
+    found, kept = step.corrector.direction, step.lessons.kept
+    needed = finite_or((1 / kept - 1) * found.decrement / norm(found.dx / lengths) ** 2)
+    return first_of((kept < 1 / 2, old + needed / 4), (kept < 1, old / 2), otherwise=old / 8)
 
 
 def review(
@@ -73,7 +74,7 @@ def review(
     tolerance = (
         xp.maximum(problem.rtol, default_rtol(doubt)) * size + old.zero + (0 if problem.atol is None else problem.atol)
     )
-    gains = (2 * doubt < old.record) | (point.value < before.value - tolerance)
+    gains = (2 * doubt < old.record[0]) | (point.value < old.record[1] - tolerance)
     short, idle = (old.short + 1) * (step.length < SHORT), (old.idle + 1) * ~gains
     is_last = (short >= _MOST_SHORT) | (idle >= 2 * _MOST_SHORT) | (old.failures >= _MOST_FAILURES)
     is_last |= (step.length == 0) | (budget <= step.trials + 3)
@@ -86,12 +87,11 @@ def review(
     goal = first_of((is_due | is_last, Goal.FACE.value), (may_contradict, Goal.FARKAS.value), otherwise=-1)
     return Progress(
         doubt=doubt,
-        record=xp.where(gains, doubt, old.record),
-        tried=xp.where(is_due, doubt, old.tried),
+        record=select(gains, (doubt, point.value), old.record),
+        tried=select(is_due, doubt, old.tried),
         zero=old.zero,
-        surprise=step.surprise + withheld,
-        kept=step.kept,
-        damping=old.damping if is_quadratic_program(form) else _damping(old.damping, step, lengths),
+        lessons=step.lessons._replace(surprise=step.lessons.surprise + withheld),
+        damping=old.damping if form.is_quadratic_program else _damping(old.damping, step, lengths),
         stride=stride,
         run=(old.run + 1) * (stride >= 0.9 * old.stride),
         short=short,

@@ -10,7 +10,7 @@ from ..core.control import loop, select
 from ..kernels.numerics import epsilon, namespace, norm
 from ..lowering.form import Point, evaluate
 from ..reading.poles import has_crossed
-from .iterate import Iterate, Move, advanced, gap_of
+from .iterate import Iterate, Move, advanced, degree_of, for_cones, gap_of
 from .system import System
 
 # A step must gain this share of what its slope foretells, as in Armijo's rule.
@@ -20,12 +20,36 @@ _SHARE = 0.5
 _MOST_TRIALS = 40
 
 
+class Lessons(NamedTuple):
+    """What the last search showed about the model of the smooth atoms."""
+
+    surprise: Array  # by how much the Lagrangian left it
+    kept: Array  # the share of the primal step that the search left
+    caution: Array  # how far a spline's curvature leans toward its chord's
+
+    def least_gap(self, gap: Array) -> Array:
+        """To aim at. Under what the model misses, the iterate would reach the boundary before the minimizer."""
+        return namespace(self.surprise, gap).minimum(self.surprise / 10, 10 * gap)
+
+
 class Trial(NamedTuple):
     iterate: Iterate
     point: Point
     length: Array
     surprise: Array  # by how much the Lagrangian left its quadratic model
     is_valid: Array
+
+
+def with_whole_decrement(system: System, move: Move, scalings: list) -> Move:
+    """The epigraph variables may move where x does not."""
+    found, total = move.direction, 0 * move.direction.decrement
+    for at, block in enumerate(system.form.blocks):
+        if block.atom.cone:
+            ds = block.atom.slack(found.du[at], found.dt[at])
+            total += (ds * block.atom.cone.weigh(scalings[at], ds)).sum()
+        elif system.series[at]:
+            total += (system.models[at].curvature * found.du[at] ** 2).sum()
+    return move._replace(direction=found._replace(decrement=namespace(total).maximum(found.decrement, total)))
 
 
 def _attempt(system: System, now: Iterate, move: Move, residuals: list, length: Array, dual: Array) -> Trial:
@@ -64,9 +88,8 @@ def _attempt(system: System, now: Iterate, move: Move, residuals: list, length: 
             new.s[at] = xp.maximum(new.s[at] - xp.clip(error, 0, room), (error - room) / 2)
         elif block.has_curves:
             y = block.atom.adjoint(now.z[at])[0]
-            bend += (
-                xp.maximum(weight @ (new.t[at] - now.t[at] - length * found.dt[at]) - (y * missed(at, u)).sum(), 0) / 2
-            )
+            lift = new.t[at] - now.t[at] - length * found.dt[at]
+            bend += xp.maximum(weight @ lift - (y * missed(at, u)).sum(), 0)
     is_valid &= (bend <= (1 - _SUFFICIENT) * length * found.decrement + noise) & xp.isfinite(surprise)
     return Trial(new, there, length, xp.maximum(surprise - noise, 0), is_valid)
 
@@ -93,3 +116,13 @@ def search(
     is_open = lambda last: ~last[0].is_valid & (last[1] < _MOST_TRIALS)
     found, trials = loop(is_open, shorter, (first, xp.zeros((), np.int32)))
     return select(found.is_valid, found, first._replace(length=0 * primal)), trials
+
+
+def adapted(system: System, trial: Trial, move: Move, primal: Array, mu: Array) -> tuple[Iterate, Lessons]:
+    """What the next step starts from, after a search from the length `primal`."""
+    form, xp, new, kept = system.form, namespace(mu), trial.iterate, trial.length / primal
+    caution = select(kept < 1, xp.minimum(2 * system.caution / kept, 1), system.caution / 4)
+    lessons = Lessons(trial.surprise + (1 - kept) * trial.length * move.direction.decrement, kept, caution)
+    mu = xp.maximum(mu, lessons.least_gap(gap_of(form, new.s, new.z, 0 * mu)) / degree_of(form, new.s))
+    z = for_cones(form, lambda atom, s, z: atom.cone.recentred(s, z, mu), new.s, new.z)
+    return new._replace(z=z), lessons

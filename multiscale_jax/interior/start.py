@@ -8,7 +8,7 @@ from ..core.control import loop
 from ..kernels.numerics import epsilon, finite_or, namespace, positive_or, tiny
 from ..linalg.maps import Dense, Map
 from ..lowering.form import OBJECTIVE, Flow, Form, Point, evaluate, weight_of, weighted
-from .iterate import Iterate
+from .iterate import Iterate, degree_of, for_cones
 
 _EQUILIBRATION_PASSES = 3
 # A remainder may overflow or be undefined a length away, so x moves off its bounds by this share of one.
@@ -126,13 +126,7 @@ def starting_point(form: Form, at_first: Point, hessian: Array | None) -> tuple[
         reaches.add(block, result, block.link and block.link.entrywise(abs))
         t.append(epigraph)
         s.append(slack)
-    degree = sum(
-        block.atom.cone.degree(slack) for block, slack in zip(form.blocks, s, strict=True) if slack is not None
-    )
-    mu = positive_or(reaches.into(OBJECTIVE, abs(form.slope) @ lengths)[()]) / max(degree, 1)
-    z = [
-        None if slack is None else mu * block.atom.cone.inverse(slack)
-        for block, slack in zip(form.blocks, s, strict=True)
-    ]
+    mu = positive_or(reaches.into(OBJECTIVE, abs(form.slope) @ lengths)[()]) / degree_of(form, s)
+    z = for_cones(form, lambda atom, slack: mu * atom.cone.inverse(slack), s)
     first = Iterate(point.x, t, s, z, form.equalities and xp.zeros_like(form.equalities.targets))
     return first, evaluate(form, point.x, t, known=point), lengths, mu

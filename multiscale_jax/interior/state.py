@@ -86,7 +86,7 @@ class State(NamedTuple):
         xp, x, (_, lengths, first, hessian) = namespace(self.weight), self.now.x, self.start
         mu = gap_of(system.form, self.now.s, self.now.z, 0 * first) / degree_of(system.form, self.now.s)
         mu = positive_or(mu, positive_or(xp.minimum(abs(self.point.value), first), first))
-        size = xp.maximum(abs(x / lengths).mean(), xp.clip(mu / first, epsilon(x), 1) ** 0.5)
+        size = xp.maximum(abs(x / lengths).sum() / x.size, xp.minimum(mu / first + epsilon(x), 1) ** 0.5)
         return system.factor(hessian, mu / (abs(x) + size * lengths) ** 2, damping, accuracy)
 
     def answer(self, form: Form, is_final: Any = False) -> tuple[Array, Array]:

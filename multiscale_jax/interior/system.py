@@ -82,10 +82,15 @@ def constant_hessian(form: Form, point: Point) -> Array | None:
 
 
 class System:
-    """The models of all blocks at a point. `of_objective` weighs the objective: 1, or 0 to seek a contradiction."""
+    """The models of all blocks at a point. `of_objective` weighs the objective: 1, or 0 to seek a contradiction.
 
-    def __init__(self, form: Form, point: Point, z: Sequence, scalings: Sequence, of_objective: Array) -> None:
-        self.form, self.point, self.of_objective = form, point, of_objective
+    `caution` is the share of the way from a spline's curvature to that of its chord.
+    """
+
+    def __init__(
+        self, form: Form, point: Point, z: Sequence, scalings: Sequence, of_objective: Array, caution: Any = 0
+    ) -> None:
+        self.form, self.point, self.of_objective, self.caution = form, point, of_objective, caution
         count = len(form.blocks)
         self.weights: list[Any] = [None] * count
         self.slopes: list[Any] = [None] * count
@@ -119,6 +124,8 @@ class System:
         if expansion is None:
             return self.form.blocks[at].atom.model(scaling)
         curvature, coupling = (None if part is None else weight * part for part in expansion[2:4])
+        if expansion.chord is not None:
+            curvature = curvature + self.caution * (weight * expansion.chord - curvature)
         return Model(curvature, expansion.slope, coupling)
 
     @staticmethod
@@ -127,10 +134,10 @@ class System:
         if model.slope is None:
             return Series(compliance, gain, None, None)
         along = _along(model.slope, compliance * gain * model.slope)
-        left = (
-            1 if model.coupling is None else model.radial + model.coupling * _along(gain * model.slope, _lever(model))
-        )
-        return Series(compliance, gain, along, 1 / left)
+        if model.coupling is None:
+            return Series(compliance, gain, along, 1)
+        left = model.radial + model.coupling * _along(gain * model.slope, _lever(model))
+        return Series(compliance, gain, along, 1 / positive_or(left))  # nothing is left of an atom with no weight
 
     def terms(self, skips_constant: bool) -> tuple[list[Gram], list[Gram], list[tuple[int, Map]]]:
         """K as the Gram matrices of the smooth atoms, those of the cones, and the remainders with their rows."""

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.linalg
 from jax import Array
 
 from ..core.control import loop, on_host, when
-from ..core.linear import cholesky, cholesky_solve, eigh, gram, identity_like, invert_lower
+from ..core.linear import cholesky, cholesky_solve, eigh, gram, identity_like, in_lapack, invert_lower
 from ..core.sparse import row_blocks
 from ..kernels.numerics import epsilon, finite_or, generic_direction, namespace, norm, positive_or
 from .maps import Dense, Map, Sparse, compose, transposed
@@ -187,13 +186,12 @@ class BandedSystem(NamedTuple):
         for below, band in enumerate(bands):
             band[: size - below] *= columns[below:] * columns[: size - below]
         bands[0] += 4 * epsilon(floor) + (columns == 0).astype(floor.dtype)
-        factor, failure = scipy.linalg.get_lapack_funcs("pbtrf", (bands,))(bands, lower=1)
+        factor, failure = in_lapack("pbtrf", bands.dtype)(bands, lower=1)
         is_lost = failure or (size <= MOST_DENSE and not factor[0].min() ** 2 >= _LOST * epsilon(floor))
         return None if is_lost else BandedSystem(columns, factor)
 
     def solve(self, f: Array, g: None) -> tuple[Array, None]:
-        solved = scipy.linalg.get_lapack_funcs("pbtrs", (self.factor,))(self.factor, self.columns * f, lower=1)
-        return self.columns * solved[0], None
+        return self.columns * in_lapack("pbtrs", f.dtype)(self.factor, self.columns * f, lower=1)[0], None
 
 
 class MatrixFreeSystem(NamedTuple):

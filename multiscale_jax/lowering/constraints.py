@@ -15,7 +15,7 @@ from ..core.constraints import ConvexConstraint, LinearConstraint, Multipliers
 from ..core.control import is_traced, record, static, sum_at
 from ..core.inputs import as_args, as_array, is_array
 from ..core.variables import Layout, flat_layout, join_arrays, ravel
-from ..kernels.numerics import epsilon, namespace
+from ..kernels.numerics import clip, epsilon, namespace
 from ..reading.callbacks import UNTRACEABLE, from_numpy
 from ..reading.tracing import Traced, trace
 from .expression import Unreadable
@@ -51,8 +51,7 @@ class Constraints:
         return self.rows is None and self.equalities is None and not self.functions
 
     def clip(self, x: Array) -> Array:
-        x = x if self.lower is None else namespace(x, self.lower).maximum(x, self.lower)
-        return x if self.upper is None else namespace(x, self.upper).minimum(x, self.upper)
+        return clip(x, self.lower, self.upper)
 
     def order(self) -> "Order":
         rows = [self.rows.places] if self.rows else []

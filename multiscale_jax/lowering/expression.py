@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..atoms.atom import Atom
+from ..atoms.polyhedral import Hinge
 from ..core.control import sum_at
 from ..kernels.numerics import namespace
 from ..linalg.maps import Map, Sparse, add, as_sparse, compose, summing
@@ -105,6 +106,10 @@ def applied(atom: Atom, argument: Expression, count: int | None = None, is_sound
     """The results of `atom`."""
     count, dtype = argument.size // atom.pieces if count is None else count, argument.offset.dtype
     return Expression({Term(atom, argument, count, is_sound): identity(count, dtype)}, np.zeros(count, dtype))
+
+
+def absolute(entries: Expression) -> Expression:
+    return applied(Hinge(np.repeat([[-1], [1]], entries.size, 1).astype(entries.offset.dtype)), entries)
 
 
 def span(expression: Expression) -> tuple[Any, Any]:

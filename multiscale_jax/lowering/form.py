@@ -4,6 +4,7 @@ It is a forest, stored children first. A block is an atom of u = A·x + b + Σ l
 results go to its parent, or to the objective. A constraint is a block with no results.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jax import Array
 
 from ..atoms.atom import Expansion
 from ..core.control import record, set_at, static
-from ..kernels.numerics import namespace
+from ..kernels.numerics import clip
 
 OBJECTIVE = -1
 
@@ -60,13 +61,25 @@ class Form:
     bounds: int | None = static()  # the block that holds them
     constraints: tuple[int, ...] = static()  # the blocks of the user's inequalities
 
+    @functools.cached_property
+    def atoms(self) -> list:
+        return [block.atom for block in self.blocks]
+
+    @functools.cached_property
+    def cones(self) -> list:
+        return [atom.cone for atom in self.atoms]
+
+    @functools.cached_property
+    def is_quadratic_program(self) -> bool:
+        """Whether the optimality conditions are linear but for complementarity, so that no step needs a search."""
+        return all(block.atom.cone or (block.atom.is_quadratic and block.parent == OBJECTIVE) for block in self.blocks)
+
     @property
     def may_be_infeasible(self) -> bool:
         return bool(self.constraints) or self.equalities is not None
 
     def clip(self, x: Array) -> Array:
-        x = x if self.lower is None else namespace(x, self.lower).maximum(x, self.lower)
-        return x if self.upper is None else namespace(x, self.upper).minimum(x, self.upper)
+        return clip(x, self.lower, self.upper)
 
 
 class Flow:

@@ -33,7 +33,7 @@ def nonlinear(scope: Scope, node: Node, args: list, moving: list[Value]) -> Valu
     if kind in ("reduce_max", "reduce_min"):
         places = axes_last(places_of(scope.shape(node.inputs[0])), node.params["axes"])
         places = places.reshape(-1, places.shape[-1]).T
-        return _extreme(scope, node, args, lambda pieces: pieces.take(places.ravel()), len(places))
+        return _extreme(node, args, lambda pieces: pieces.take(places.ravel()), len(places))
     if kind in ("mul", "dot_general") and not any(value.has_kinks for value in moving):
         return product(scope, node, *moving)
     if kind == "dot_general" and args[0] is args[1] and program.size(name) == 1 and len(scope.shape(args[0].name)) == 1:
@@ -53,7 +53,7 @@ def nonlinear(scope: Scope, node: Node, args: list, moving: list[Value]) -> Valu
     return _pair(scope, node, args)
 
 
-def _extreme(scope: Scope, node: Node, needs: list, arrange: Any, pieces: int) -> Value:
+def _extreme(node: Node, needs: list, arrange: Any, pieces: int) -> Value:
     def build(*args: Any) -> Expression:
         if not is_traced((argument := arrange(*args)).offset) and np.isinf(argument.offset).any():
             raise Unreadable
@@ -73,7 +73,7 @@ def _pair(scope: Scope, node: Node, args: list) -> Value:
                 return _pair(scope, node._replace(primitive=kind, inputs=node.inputs[1:]), args[1:])
     if node.name not in ("max", "min"):
         raise Unreadable
-    return _extreme(scope, node, args, lambda *both: joined([*map(scope.flat, scope.spread(node, both))]), 2)
+    return _extreme(node, args, lambda *both: joined([*map(scope.flat, scope.spread(node, both))]), 2)
 
 
 def _first_true(scope: Scope, node: Node) -> Value:

@@ -13,7 +13,7 @@ from ..linalg.maps import summing
 from ..reading.program import Node, is_float
 from . import patterns, piecewise
 from .constants import is_false
-from .expression import Expression, Unreadable, applied, joined, places_of, span
+from .expression import Expression, Unreadable, absolute, applied, joined, places_of, span
 from .linear import MOST_ENTRIES, contraction
 from .roots import power_root, square_root
 from .scope import Scope
@@ -97,4 +97,8 @@ def power(scope: Scope, node: Node, args: list) -> Value:
         return applied(Power(ones, exponent * ones), u, is_sound=is_sound)
 
     # An even power is smooth, and may go on into a remainder.
-    return Value(name, Kind.ATOMS, base.has_kinks or inner is not None, [base], build)
+    plain = Value(name, Kind.ATOMS, base.has_kinks or inner is not None, [base], build)
+    if base.has_kinks or (is_known and exponent > 2):
+        return plain
+    # Under the square, the curvature at zero is infinite, and Newton steps swing about it. A kink stops them there.
+    return Value(name, needs=[base], build=lambda u: build(absolute(u)), under_a_root=plain)

@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 
 from ..atoms.norms import Norm, Power, PowerNorm
-from ..atoms.polyhedral import Hinge
 from ..atoms.quadratic import Product, Square
 from ..core.linear import cholesky, cholesky_solve, identity_like
 from ..kernels.numerics import epsilon, namespace, positive_or
 from ..linalg.maps import Dense, as_sparse
 from ..linalg.newton import MOST_DENSE
 from .constants import is_false, is_zero
-from .expression import Expression, Unreadable, applied, joined
+from .expression import Expression, Unreadable, absolute, applied, joined
 
 
 def _by_result(inside: Expression, power: Any) -> tuple[Expression, int, Any]:
@@ -86,8 +85,5 @@ def power_root(inside: Expression, exponent: Any) -> Expression:
         is_sound = is_sound & (abs(power * exponent - 1) <= 4 * epsilon(power)).all()
     if is_false(is_sound):
         raise Unreadable
-    ones, sizes = (
-        np.ones(inside.size, dtype),
-        applied(Hinge(np.repeat([[-1], [1]], entries.size, 1).astype(dtype)), entries),
-    )
-    return applied(PowerNorm(ones, powers[0][0] * ones, pieces), sizes, is_sound=is_sound)
+    ones = np.ones(inside.size, dtype)
+    return applied(PowerNorm(ones, powers[0][0] * ones, pieces), absolute(entries), is_sound=is_sound)

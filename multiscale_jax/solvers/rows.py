@@ -46,6 +46,7 @@ def solve_on_rows(rows: Rows, first: Solution, pilot: Pass, kept: int, options: 
         whole = rows.read(x, pilot)
         queries, rounds, tries = add(queries, inner._queries, whole.queries), rounds + int(inner.rounds) + 1, tries + 1
         gap = inner.gap + abs(whole.value - inner.value) + whole.noise
+        # Without an atol, a success whose gap exceeds its value has shown that value to be zero to rounding.
         zero = zero_value(np.maximum(whole.noise, inner.gap * (inner.gap >= abs(inner.value)) / 16), 0 * x)
         is_whole, is_spent = len(chosen) == count, most is not None and rounds + 2 >= most
         shown = shown_by(inner.status)
