@@ -82,8 +82,9 @@ def _norm_in_one_kernel(x: Array, axis: int) -> Array:
     scaled = lambda factor: jnp.minimum(jnp.abs(x) * factor, jnp.finfo(x.dtype).max) ** 2
     add = lambda a, b: tuple(left + right for left, right in zip(a, b, strict=True))
     large, plain, small = jax.lax.reduce((scaled(down), x**2, scaled(up)), (zero,) * 3, add, (axis % x.ndim,))
-    extreme = jnp.where(plain > 1, jnp.sqrt(large) * up, jnp.sqrt(small) * down)
-    return jnp.where(jnp.isfinite(plain) & (plain > tiny(x) / epsilon(x)), jnp.sqrt(plain), extreme)
+    is_plain, is_large = jnp.isfinite(plain) & (plain > tiny(x) / epsilon(x)), plain > 1
+    root = jnp.sqrt(jnp.where(is_plain, plain, jnp.where(is_large, large, small)))
+    return root * jnp.where(is_plain, 1, jnp.where(is_large, zero + up, zero + down))
 
 
 def norm(x: Any, axis: int = -1) -> Array:

@@ -100,13 +100,29 @@ def repeat(count: int, body: Callable[[Any, T], T], carry: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def _for_any_member(condition: Array) -> Array:
+def for_any_member(condition: Array) -> Array:
+    """`condition`, which under `vmap` is not mapped, and holds if it does for any member."""
     return condition
 
 
-@_for_any_member.def_vmap
+@for_any_member.def_vmap
 def _reduce_over_members(_size: int, _batched: list[bool], conditions: Array) -> tuple[Array, bool]:
-    return _for_any_member(jnp.any(conditions)), False
+    return for_any_member(jnp.any(conditions)), False
+
+
+@jax.custom_batching.custom_vmap
+def for_each_member(tree: T) -> T:
+    """`tree`, of which under `vmap` every leaf is mapped if one is.
+
+    JAX traces a loop's body again each time that more of its carry turns out to be mapped.
+    """
+    return tree
+
+
+@for_each_member.def_vmap
+def _spread_over_members(size: int, batched: list, tree: T) -> tuple[T, T]:
+    spread = lambda leaf, is_mapped: leaf if is_mapped else lax.broadcast(leaf, (size,))
+    return jax.tree.map(spread, tree, batched[0]), jax.tree.map(lambda _: True, tree)
 
 
 def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
@@ -118,7 +134,7 @@ def when(condition: Array, update: Callable[[T], T], carry: T) -> T:
         return update(carry) if condition else carry
     carry = cast_like(carry, carry)
     updated = lambda: select(condition, cast_like(update(carry), carry), carry)
-    return lax.cond(_for_any_member(condition), updated, lambda: carry)
+    return lax.cond(for_any_member(condition), updated, lambda: carry)
 
 
 def is_traced(tree: PyTree) -> bool:

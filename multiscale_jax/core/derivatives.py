@@ -9,7 +9,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ..kernels.numerics import PyTree, full_precision
-from .control import is_traced
+from .control import is_traced, on_host
 from .refusal import refuse_derivative, unknown_tangent
 from .solution import OPAQUE_FIELDS, Solution, replace
 from .variables import join_arrays, split_arrays
@@ -88,3 +88,20 @@ def with_envelope(solution: Solution, inputs: PyTree, witness: PyTree = None, la
 
         value = with_tangent((solution.value, solution.success, witness), inputs, rule)
     return replace(solution, value=value, **opaque)
+
+
+def with_first_derivatives(
+    solution: Solution, x: Array, problem: Any, witness: PyTree, lagrangian: Any, x_tangent: Any
+) -> Solution:
+    """`with_envelope`, and the flat x gets the tangent `x_tangent(problem, witness, push)`."""
+
+    def rule(known: tuple, problem: Any, push: Push) -> Array:
+        fixed = refuse_derivative(without_derivative(known[2], problem))
+        return only_if_solved(known[1], x_tangent(problem, fixed, push))
+
+    if is_traced(problem):
+        x, witness = jax.device_put((x, witness)) if on_host(witness) else (x, witness)
+        solution = with_envelope(solution, problem, witness, lagrangian)
+        x = with_tangent((x, solution.success, witness), problem, rule)
+        solution = replace(solution, x=problem.layout.unravel(x))
+    return replace(solution, _x_has_derivative=True)

@@ -40,6 +40,7 @@ class Problem:
     layout: Layout = static()
     # False if the ball is only known to hold a minimizer, so that a method need not stay inside it.
     constrained: bool = static()
+    prepared: Any = None  # by `Method.prepared`
 
     def tolerance(self, scale: Array, zero: Scalar = 0.0) -> Array:
         return tolerance_of(self.rtol, self.atol, scale, zero)
@@ -142,8 +143,6 @@ class Method:
     solves: ClassVar[tuple[str, ...]]
     default_rounds: ClassVar[int]
     least_rounds: ClassVar[int] = 1  # that a step needs
-    # Whether a CPU solves the members of a `vmap` one after another, which keeps each one's matrices in its cache.
-    batches_in_turn: ClassVar[bool] = False
 
     def for_host(self, problem: Problem) -> Problem | None:
         """The problem, if the method's algebra can run on NumPy arrays. Outside jit only its queries then compile."""
@@ -155,6 +154,9 @@ class Method:
 
     def check(self, problem: Problem) -> None:
         """Refuse a problem that cannot be run, before anything is compiled."""
+
+    def prepared(self, problem: Problem) -> Any:
+        """What a compiled solve derives from the problem once. Unlike its state, a batch can share this."""
 
     def init(self, problem: Problem) -> tuple[Any, Report]:
         """The first state."""

@@ -16,6 +16,9 @@ from .gap import zero_value
 
 # A residual within this many roundings of its terms is zero: data that differ by so much make it exactly zero.
 ROUNDINGS = 16
+# Limits that contradict by less than this share, the rounding of seven digits, were meant to agree. A looser
+# `rtol` does not widen it, since about a far origin a real contradiction is a small share too.
+MEANT = 1e-6
 
 
 class Duals(NamedTuple):

@@ -9,6 +9,7 @@ from ..core.compiling import host_or_jit
 from ..core.derivatives import with_envelope
 from ..core.solution import Solution
 from ..core.sparse import distances
+from ..core.tiles import in_tiles
 from ..cutting.affine import AffineLosses
 from ..cutting.losses import largest
 from ..kernels.numerics import epsilon, finite_or, full_precision, namespace, norm, positive_or
@@ -44,6 +45,7 @@ def _lagrangian(points: Array, witness: tuple[Array, Array, Array]) -> Array:
 
 
 @full_precision
+@in_tiles
 def enclosing_ball(points: Any, **options: Any) -> Solution:
     """The smallest ball that holds the rows of `points`: `x` is its centre and `value` its radius.
 

@@ -9,6 +9,7 @@ from ..core.compiling import host_or_jit
 from ..core.control import is_traced, select
 from ..core.derivatives import with_envelope
 from ..core.solution import Solution, replace
+from ..core.tiles import in_tiles
 from ..cutting.affine import AffineLosses, in_basis
 from ..cutting.losses import largest
 from ..cutting.metric import DENSE_LIMIT
@@ -77,6 +78,7 @@ def _lagrangian(data: tuple[Array, Array], witness: tuple[Array, Array]) -> Arra
 
 
 @full_precision
+@in_tiles
 def chebyshev_fit(
     A: Any, b: Any, *, radius: Scalar | None = None, bounds: Any = None, constraints: Any = None, **options: Any
 ) -> Solution:

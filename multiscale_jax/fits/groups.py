@@ -12,6 +12,7 @@ from ..core.control import is_traced
 from ..core.inputs import as_args, as_rows, check_count
 from ..core.sharding import is_split
 from ..core.solution import Solution
+from ..core.tiles import in_tiles
 from ..kernels.blocks import num_rows
 from ..kernels.numerics import PyTree, full_precision
 from ..solvers.maximum import solve_max
@@ -47,6 +48,7 @@ def _group_mean(
 
 
 @full_precision
+@in_tiles
 def worst_group_fit(
     loss: Callable[..., Array],
     x0: PyTree,

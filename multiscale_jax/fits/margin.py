@@ -12,6 +12,7 @@ from ..core.control import is_traced
 from ..core.derivatives import with_envelope
 from ..core.solution import Solution, replace
 from ..core.sparse import is_sparse, with_ones
+from ..core.tiles import in_tiles
 from ..cutting.affine import AffineLosses
 from ..cutting.metric import DENSE_LIMIT
 from ..kernels.numerics import epsilon, finite_or, full_precision, namespace, norm, unit
@@ -87,6 +88,7 @@ def _lagrangian(points: Array, witness: tuple[Array, Array, Array]) -> Array:
 
 
 @full_precision
+@in_tiles
 def max_margin(X: Any, y: Any, **options: Any) -> Solution:
     """The hard-margin SVM with intercept: `x` is `(w, b)` with ‖w‖ = 1, and `value` is −margin.
 

@@ -16,6 +16,7 @@ from ..core.problem import Problem, check_method, pose
 from ..core.sharding import split_rows
 from ..core.solution import Solution, replace
 from ..core.sparse import is_sparse
+from ..core.tiles import in_tiles
 from ..core.variables import flat_layout
 from ..cutting.affine import AffineLosses
 from ..interior.method import SmoothedNewton
@@ -114,6 +115,7 @@ def _fit(
 
 
 @full_precision
+@in_tiles
 def quantile_fit(
     A: Any,
     b: Any,

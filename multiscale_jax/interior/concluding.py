@@ -7,7 +7,7 @@ from jax import Array
 
 from ..core.control import first_of, select, when
 from ..core.problem import Problem, Report, default_rtol, report
-from ..evidence.certificate import Certificate, certify
+from ..evidence.certificate import MEANT, Certificate, certify
 from ..evidence.claims import zero_length
 from ..evidence.curvature import CHORD_POINTS, is_not_convex, least_curvature
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, unit
@@ -19,9 +19,6 @@ from .state import FINISH, PATH, Best, Relief, State, queries
 from .system import System
 
 _LEAST_PASSES, _MOST_PASSES = 3, 8
-# Limits that contradict by less than this share, the rounding of seven digits, were meant to agree. A looser
-# `rtol` does not widen it, since about a far origin a real contradiction is a small share too.
-_MEANT = 1e-6
 
 
 class _Error(NamedTuple):
@@ -99,7 +96,7 @@ def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Repo
     )
     error, is_bent = xp.where(is_offered, found.error, np.inf), found.downward.any()
     not_convex = when(is_bent, lambda _: is_not_convex(form, now.x, found.downward, lengths), xp.asarray(False))
-    is_met, meant = error <= problem.tolerance(found.scale, found.zero), xp.minimum(problem.rtol, _MEANT) / 2
+    is_met, meant = error <= problem.tolerance(found.scale, found.zero), xp.minimum(problem.rtol, MEANT) / 2
     is_over = is_spent | is_met
     is_meant = (proof.contradiction > 0) & (proof.contradiction + state.relief.share / 2 <= meant)
     infeasible = proof.contradiction > meant + state.relief.share

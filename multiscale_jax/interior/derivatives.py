@@ -1,15 +1,11 @@
 """Derivatives of a solve: of the value from its multipliers, and of x from the active set."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..core.compiling import quick_jit
-from ..core.control import is_traced, on_host
-from ..core.derivatives import Push, only_if_solved, with_envelope, with_tangent, without_derivative
+from ..core.derivatives import Push
 from ..core.problem import Problem
-from ..core.refusal import refuse_derivative
-from ..core.solution import Solution, replace
 from ..kernels.numerics import finite_or
 from ..lowering.form import Form, evaluate
 from . import finish
@@ -22,7 +18,7 @@ _PASSES = 4
 
 
 @quick_jit
-def _lagrangian(problem: Problem, state: State) -> Array:
+def lagrangian(problem: Problem, state: State) -> Array:
     form, done, bounds = problem.objective.form, state.finish, state.best.bounds
     point = evaluate(form, state.best.x, done.point.results)
     total = point.value + (done.y @ equality_residual(form, point.x) if form.equalities else 0)
@@ -53,16 +49,5 @@ def _minimizer(form: Form, state: State) -> Array:
     return lax.scan(one_pass, first, length=_PASSES)[0].point.x[: form.count]
 
 
-def _x_rule(known: tuple, problem: Problem, push: Push) -> Array:
-    state = refuse_derivative(without_derivative(known[2], problem))
-    return only_if_solved(known[1], push(lambda moved: _minimizer(moved.objective.form, state)))
-
-
-def with_derivatives(solution: Solution, x: Array, problem: Problem, state: State) -> Solution:
-    if is_traced(problem):
-        x, state = jax.device_put((x, state)) if on_host(state) else (x, state)
-        solution = with_envelope(solution, problem, state, _lagrangian)
-        solution = replace(
-            solution, x=problem.layout.unravel(with_tangent((x, solution.success, state), problem, _x_rule))
-        )
-    return replace(solution, _x_has_derivative=True)
+def x_tangent(_: Problem, state: State, push: Push) -> Array:
+    return push(lambda moved: _minimizer(moved.objective.form, state))

@@ -39,7 +39,6 @@ class SmoothedNewton(Method):
 
     solves = ("minimize_nonsmooth", "minimize_max")
     default_rounds = 3000
-    batches_in_turn = True
 
     def for_host(self, problem: Problem) -> Problem:
         return dataclasses.replace(problem, objective=to_host(problem.objective))

@@ -24,6 +24,14 @@ def _runs(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
 
 
+def _one_run(rows: np.ndarray) -> tuple[slice, tuple[int, int]] | None:
+    """If `rows` are consecutive but for −1 at either end: those, and the counts of −1."""
+    kept = np.flatnonzero(rows >= 0)
+    if not len(kept) or not np.array_equal(rows[kept[0] : kept[-1] + 1], rows[kept[0]] + np.arange(len(kept))):
+        return None
+    return slice(rows[kept[0]], rows[kept[-1]] + 1), (int(kept[0]), int(len(rows) - 1 - kept[-1]))
+
+
 class Pattern:
     """Where the entries of a sparse map lie, in the order of their rows and then their columns."""
 
@@ -187,6 +195,9 @@ class Dense:
     def take(self, rows: np.ndarray) -> "Dense":
         if len(rows) == self.shape[0] and np.array_equal(rows, np.arange(len(rows))):
             return self
+        if namespace(self.matrix) is jnp and (run := _one_run(rows)):  # a gather costs more to compile, and to run
+            part = lambda array: namespace(array).pad(array[run[0]], [run[1], (0, 0)][: array.ndim])
+            return Dense(part(self.matrix), None if self.scale is None else part(self.scale))
         taken = Dense(self.matrix[rows], None if self.scale is None else self.scale[rows])
         return taken if (rows >= 0).all() else taken.scaled((rows >= 0).astype(self.matrix.dtype))
 

@@ -107,13 +107,12 @@ class _Forest:
         return in_best_form(add(widened)) if parts else None
 
 
-def _in_force(rows: Rows) -> tuple[Any, Any, Any]:
-    """A row whose limit is +inf becomes zero, so that the pattern does not depend on traced limits."""
-    xp = namespace(rows.matrix, rows.limits)
-    is_idle = rows.limits == np.inf
+def _in_force(rows: Rows) -> tuple[Dense, Any, Any]:
+    """A row whose limit is +inf is scaled by zero, so that neither the pattern nor the matrix depends on the limits."""
+    xp, is_idle = namespace(rows.limits), rows.limits == np.inf
     if xp is np and not is_idle.any():
-        return rows.matrix, rows.limits, is_idle
-    return xp.where(is_idle[:, None], 0, rows.matrix), xp.where(is_idle, 0, rows.limits), is_idle
+        return Dense(rows.matrix), rows.limits, is_idle
+    return Dense(rows.matrix, (~is_idle).astype(rows.limits.dtype)), xp.where(is_idle, 0, rows.limits), is_idle
 
 
 def _bound_rows(constraints: Constraints, is_free: Any, size: int, dtype: Any) -> Expression | None:
@@ -145,8 +144,8 @@ def _assemble(objective: Expression, inequalities: list, constraints: Constraint
     children, parts = forest.children(objective)
     forest.adopt(children, OBJECTIVE)
     if constraints.rows is not None:
-        matrix, limits, is_idle = _in_force(constraints.rows)
-        inequalities.insert(0, Expression({None: Dense(matrix)}, -limits - is_idle.astype(dtype)))
+        rows, limits, is_idle = _in_force(constraints.rows)
+        inequalities.insert(0, Expression({None: rows}, -limits - is_idle.astype(dtype)))
     places = tuple(forest.block(Nonpositive(), expression) for expression in inequalities)
     is_free = None if lower is None or upper is None else lower < upper
     is_free = is_free if is_traced(is_free) or is_free is None or not is_free.all() else None
@@ -165,8 +164,8 @@ def _assemble(objective: Expression, inequalities: list, constraints: Constraint
     )
     equalities = None
     if constraints.equalities is not None:
-        matrix, targets, _ = _in_force(constraints.equalities)
-        equalities = Equalities(padded(matrix, 0), targets)
+        rows, targets, _ = _in_force(constraints.equalities)
+        equalities = Equalities(padded(rows.array(), 0), targets)
     return Form(
         tuple(blocks),
         np.zeros(forest.size, dtype) if slope is None else slope.array()[0],

@@ -235,9 +235,13 @@ def _split(given: Any, x: Array, first: int) -> tuple[list[Rows], Rows]:
         np.ones(len(matrix), bool),
     )
     may_bind = [every if is_traced(side) else np.isfinite(side) for side in (lower, upper)]
-    is_equal = lower == upper
+    is_equal = lower == upper if all(may.any() for may in may_bind) else ~every
     surely_equal = every if given.lb is given.ub else ~every if is_traced(is_equal) else is_equal
-    take = lambda rows, sign, limits: Rows(sign * matrix[rows], limits[rows], sign * places[rows])
+    some: Any = lambda array, rows: (
+        array if rows.all() else array[rows] if rows.any() else np.empty((0, *array.shape[1:]))
+    )
+    signed = lambda array, sign: array if sign > 0 else -array
+    take = lambda rows, sign, limits: Rows(signed(some(matrix, rows), sign), some(limits, rows), sign * places[rows])
     sides = [
         take(may & ~surely_equal, sign, xp.where(is_equal, np.inf, sign * side))
         for may, sign, side in zip(may_bind, (-1, 1), (lower, upper), strict=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..atoms.atom import Atom
 from ..atoms.polyhedral import Hinge
-from ..core.control import sum_at
+from ..core.control import is_traced, sum_at
 from ..kernels.numerics import namespace
 from ..linalg.maps import Map, Sparse, add, as_sparse, compose, summing
 
@@ -70,7 +70,9 @@ class Expression:
         return self._changed(lambda matrix: matrix.take(places), offset)
 
     def mapped(self, outer: Map) -> "Expression":
-        return self._changed(lambda matrix: compose(outer, matrix), outer.dot(self.offset))
+        is_linear = namespace(self.offset) is np and not self.offset.any() and is_traced(outer)
+        offset = np.zeros(outer.shape[0], self.offset.dtype) if is_linear else outer.dot(self.offset)
+        return self._changed(lambda matrix: compose(outer, matrix), offset)
 
     def __neg__(self) -> "Expression":
         return self.scaled(-1)

@@ -196,7 +196,8 @@ class _Reader:
         for step in jaxpr.eqns:
             kind, params = step.primitive.name, step.params
             args = tuple(name_of(var, kind == "pow" and at == 1) for at, var in enumerate(step.invars))
-            if kind in _CALLS or (kind == "custom_jvp_call" and _only_clips(params["call_jaxpr"])):
+            is_call = kind in _CALLS or (kind == "in_tiles" and not params["axes"])
+            if is_call or (kind == "custom_jvp_call" and _only_clips(params["call_jaxpr"])):
                 outputs = self.inline(params.get("jaxpr") or params["call_jaxpr"], args, nodes, hoist)
             else:
                 nodes.append(self.node(step, args, hoist))

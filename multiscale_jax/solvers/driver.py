@@ -7,7 +7,6 @@ on the host and compile only their queries, and the others run compiled, in slic
 import dataclasses
 import functools
 import time
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +14,15 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.compiling import quick_jit, to_host
-from ..core.control import cast_like, held_fixed, is_staging, is_traced, on_host
+from ..core.control import cast_like, for_each_member, held_fixed, is_staging, is_traced, on_host
 from ..core.counting import add
 from ..core.history import Recorder
-from ..core.problem import MOST_ROUNDS, Method, Problem, Report
+from ..core.problem import Method, Problem, Report
 from ..core.progress import ProgressBar
 from ..core.sharding import is_split
 from ..core.solution import Solution, replace
 from ..core.status import Status
+from ..core.tiles import in_tiles
 from ..core.variables import join_arrays
 from ..evidence.verdict import judge
 from ..kernels.numerics import PyTree, namespace
@@ -47,6 +47,10 @@ def _status(method: Method, problem: Problem, report: Report) -> Array:
 
 def _is_running(run: _Run) -> Array:
     return run.status == int(Status.RUNNING)
+
+
+def _is_in(phase: int, run: _Run) -> Array:
+    return _is_running(run) & (run.report.phase == phase)
 
 
 def _entry(report: Report) -> tuple[Array, ...]:
@@ -80,7 +84,7 @@ class _Steps(NamedTuple):
         return new if on_host(problem.x0) else cast_like(new, run)
 
     def advance(self, phase: int, problem: Problem, run: _Run, steps: Array | int) -> _Run:
-        keep_going = lambda now: (now[0] < steps) & _is_running(now[1]) & (now[1].report.phase == phase)
+        keep_going = lambda now: (now[0] < steps) & _is_in(phase, now[1])
         return lax.while_loop(keep_going, lambda now: (now[0] + 1, self.step(phase, problem, now[1])), (0, run))[1]
 
     def finish(self, problem: Problem, run: _Run) -> tuple[Solution, Array, PyTree]:
@@ -96,16 +100,17 @@ class _Steps(NamedTuple):
         )
 
     def whole(self, problem: Problem) -> tuple[Solution, Array, PyTree]:
+        problem = dataclasses.replace(problem, prepared=self.method.prepared(problem))
+
+        steps = [jax.jit(functools.partial(self.step, at, problem)) for at in range(len(self.method.phases(problem)))]
+
         def sweep(run: _Run) -> _Run:
-            for phase in range(len(self.method.phases(problem))):
-                run = self.advance(phase, problem, run, MOST_ROUNDS)
+            for phase, step in enumerate(steps):
+                run = lax.while_loop(functools.partial(_is_in, phase), step, run)
             return run
 
-        return self.finish(problem, lax.while_loop(_is_running, sweep, self.start(problem)))
-
-    def batchable(self) -> Callable[[Problem], tuple[Solution, Array, PyTree]]:
-        in_turn = self.method.batches_in_turn and jax.default_backend() == "cpu"
-        return jax.custom_batching.sequential_vmap(self.whole) if in_turn else self.whole
+        first = for_each_member(self.start(problem))
+        return self.finish(problem, lax.while_loop(_is_running, jax.jit(sweep) if steps[1:] else steps[0], first))
 
 
 def _steps(method: Method, history: bool, progress: bool) -> _Steps:
@@ -122,7 +127,7 @@ class _Programs:
             quick_jit(lambda *args: steps.finish(*args)),
         )
         self.advance = quick_jit(lambda *args: steps.advance(*args), static_argnums=0)
-        self.whole = quick_jit(lambda problem: steps.batchable()(problem))
+        self.whole = quick_jit(lambda problem: in_tiles(steps.whole)(problem))
 
 
 @functools.lru_cache(maxsize=KEPT_SOLVERS)

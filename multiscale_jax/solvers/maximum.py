@@ -14,6 +14,7 @@ from ..core.inputs import as_args, as_rows
 from ..core.problem import Method, Problem, check_method
 from ..core.sharding import find_mesh, split_rows
 from ..core.solution import Solution
+from ..core.tiles import in_tiles
 from ..core.variables import flatten_start
 from ..cutting.losses import Losses
 from ..cutting.working_set import WorkingSet
@@ -70,6 +71,7 @@ def solve_max(
 
 
 @full_precision
+@in_tiles
 def minimize_max(
     loss: Callable[..., Array],
     x0: PyTree,

@@ -11,6 +11,7 @@ from ..core.inputs import as_args, check_count
 from ..core.problem import Method, check_method
 from ..core.sharding import find_mesh
 from ..core.solution import Solution
+from ..core.tiles import in_tiles
 from ..core.variables import flatten_start, split_arrays
 from ..cutting.oracle import BatchedOracle, HostRound, TracedRound
 from ..cutting.parallel_bundle import ParallelBundle
@@ -25,6 +26,7 @@ from .structured import bundle_for, check_takes_constraints, pose_form, solve_bl
 
 
 @full_precision
+@in_tiles
 def minimize_nonsmooth(
     fn: Callable[..., Array] | BatchedOracle,
     x0: PyTree,
@@ -86,6 +88,6 @@ def minimize_nonsmooth(
             with contextlib.suppress(Unreadable):
                 problem = pose_form(reader.result(), start, layout, given, options)
     if problem is not None:
-        return solve_form(problem, history, progress)[0]
+        return solve_form(problem, history, progress, method is None)[0]
     chosen = bundle_for(start.size) if method is None or isinstance(method, SmoothedNewton) else method
     return solve_black_box(objective, start, layout, given, chosen, options, history, progress)[0]

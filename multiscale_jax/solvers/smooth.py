@@ -9,8 +9,10 @@ from jax import Array
 from ..core.inputs import as_args
 from ..core.problem import Method, Problem, check_method, pose
 from ..core.solution import Solution
+from ..core.tiles import in_tiles
 from ..core.variables import flatten_start
 from ..cutting.oracle import TracedRound
+from ..interior.method import SmoothedNewton
 from ..kernels.numerics import PyTree, Scalar, full_precision
 from ..lowering.constraints import read_constraints
 from ..lowering.expression import Unreadable
@@ -35,6 +37,7 @@ def _in_standard_form(objective: Traced, *rest: Any) -> Problem | None:
 
 
 @full_precision
+@in_tiles
 def minimize(
     fn: Callable[..., Array],
     x0: PyTree,
@@ -60,7 +63,7 @@ def minimize(
         x0: The start: any pytree. Its precision is that of the solve.
         args: Further arguments of `fn`. New arrays of the same shapes need no new compilation.
         method: `NewtonCG()` by default; or `GD`, `AGD`, `BSLS`, `AcBSLS`, `BandSearch`, `Optax`, `TaylorDescent`,
-            `ProximalPoint`.
+            `ProximalPoint`. With bounds or constraints, `SmoothedNewton()` rules out the active-set method.
         rtol: 1e-6 in float64 and 1e-3 in float32 by default.
         atol: Zero by default, unless the minimizer is zero to rounding.
         max_rounds: The most rounds of queries to make.
@@ -79,15 +82,17 @@ def minimize(
         [2.0, 2.0]
     """
     method = NewtonCG() if method is None else method
-    check_method(method, "minimize")
+    if not isinstance(method, SmoothedNewton) or (bounds is None and not constraints):
+        check_method(method, "minimize")
     args = as_args(args)
     start, layout = flatten_start(x0, args)
     objective = trace(fn, start, layout, (), args, "fn")
     options: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_rounds": max_rounds, "key": key}
-    if (given := read_constraints(bounds, constraints, start, layout)) is not None:
+    given = read_constraints(bounds, constraints, start, layout)
+    if given is not None:
         check_takes_constraints(method, NewtonCG)
         if (problem := _in_standard_form(objective, start, layout, given, options)) is not None:
-            return solve_form(problem, history, progress)[0]
+            return solve_form(problem, history, progress, not isinstance(method, SmoothedNewton))[0]
         black_box = TracedRound(objective, objective.batch_limit, None)
         return solve_black_box(black_box, start, layout, given, bundle_for(start.size), options, history, progress)[0]
     problem = pose(objective.kept_beside(start), start, layout, method, **options)

@@ -9,6 +9,7 @@ from ..core.derivatives import with_envelope
 from ..core.inputs import as_args, as_key
 from ..core.problem import Method, check_method, pose
 from ..core.solution import Solution
+from ..core.tiles import in_tiles
 from ..core.variables import flatten_start
 from ..kernels.numerics import PyTree, Scalar, full_precision
 from ..reading.tracing import trace
@@ -20,6 +21,7 @@ def _sampled(x: PyTree, key: Array, fn: Callable[..., Array], sample: Callable[[
 
 
 @full_precision
+@in_tiles
 def minimize_stochastic(
     fn: Callable[..., Array],
     x0: PyTree,

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..active import derivatives as pivoted
+from ..active.method import MOST_ENTRIES_PIVOTED, MOST_PIVOTED, ActiveSet
 from ..atoms.norms import Norm
 from ..atoms.quadratic import Square
-from ..core.control import held_fixed, is_traced
-from ..core.derivatives import with_envelope
+from ..core.control import held_fixed, is_staging, is_traced
+from ..core.derivatives import with_envelope, with_first_derivatives
 from ..core.problem import Method, Problem, pose
 from ..core.solution import Solution, replace
 from ..core.status import Status
@@ -21,13 +23,14 @@ from ..cutting.oracle import ROUND_BUDGET, Round
 from ..cutting.parallel_bundle import ParallelBundle
 from ..cutting.penalty import ExactPenalty, Penalized
 from ..evidence.planes import Witness
-from ..interior.derivatives import with_derivatives
+from ..interior import derivatives as interior
 from ..interior.method import SmoothedNewton
 from ..interior.state import Posed
 from ..lowering.assembly import assemble
 from ..lowering.constants import known
 from ..lowering.constraints import Constraints, check_size
 from ..lowering.expression import Expression, Unreadable, applied, summed, unknowns
+from ..lowering.quadratic import is_quadratic
 from ..lowering.reader import Reader
 from ..reading.program import is_float
 from ..reading.tracing import Traced
@@ -71,10 +74,21 @@ def pose_form(
     return dataclasses.replace(problem, objective=Posed(form, None if constraints is None else given.order(), **traits))
 
 
-def solve_form(problem: Problem, history: bool, progress: bool) -> tuple[Solution, Array]:
+def _suits_active_set(problem: Problem) -> bool:
+    """Pivots win where the whole solve is compiled, and there are few unknowns and no great many rows."""
+    form = problem.objective.form
+    rows = sum(block.offset.size for block in form.blocks if block.is_constraint)
+    is_small = form.slope.size <= MOST_PIVOTED and rows * form.slope.size <= MOST_ENTRIES_PIVOTED
+    return is_small and is_quadratic(form) and (is_staging() or is_traced(held_fixed(problem)))
+
+
+def solve_form(problem: Problem, history: bool, progress: bool, may_pivot: bool = False) -> tuple[Solution, Array]:
     """Also its x as a flat vector."""
+    if may_pivot and _suits_active_set(problem):
+        solution, x, witness = solve(ActiveSet(), problem, history, progress)
+        return with_first_derivatives(solution, x, problem, (x, witness), pivoted.lagrangian, pivoted.x_tangent), x
     solution, x, state = solve(SmoothedNewton(), problem, history, progress)
-    return with_derivatives(on_device(solution), x, problem, state), x
+    return with_first_derivatives(on_device(solution), x, problem, state, interior.lagrangian, interior.x_tangent), x
 
 
 def bundle_for(size: int) -> ParallelBundle:

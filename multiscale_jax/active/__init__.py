@@ -1,0 +1,1 @@
+"""The dual active-set method that solves small quadratic programs under `jit`."""

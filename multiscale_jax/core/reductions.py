@@ -1,0 +1,37 @@
+"""Several reductions in one pass.
+
+XLA makes one kernel of a reduction with several operands, and of all that feeds it. A plain `sum` or `max` can take
+three, and each kernel is a launch to run and some milliseconds to compile.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def reduced(sums: Sequence[Array] = (), maxima: Sequence[Array] = (), axis: int = -1) -> list[Array]:
+    """The sums and then the maxima of arrays of one shape. A maximum is at least zero, and that of flags is `any`."""
+    operands = (*sums, *maxima)
+    combine = lambda a, b: tuple(
+        (lax.add if at < len(sums) else lax.max)(*pair) for at, pair in enumerate(zip(a, b, strict=True))
+    )
+    zeros = tuple(np.zeros((), operand.dtype) for operand in operands)
+    return list(lax.reduce(operands, zeros, combine, (axis % operands[0].ndim,)))
+
+
+def at_largest(scores: Array, *others: Array) -> list[Array]:
+    """The largest of a vector's scores, its first place, and the entries of `others` there. NaN never wins."""
+
+    def better(a: tuple, b: tuple) -> tuple:
+        wins = lax.bitwise_or(lax.gt(b[0], a[0]), lax.bitwise_and(lax.eq(b[0], a[0]), lax.lt(b[1], a[1])))
+        return tuple(lax.select(wins, right, left) for left, right in zip(a, b, strict=True))
+
+    first = (np.array(-np.inf, scores.dtype), np.int32(0), *(np.zeros((), other.dtype) for other in others))
+    return list(lax.reduce((scores, jnp.arange(len(scores), dtype=np.int32), *others), first, better, (0,)))
+
+
+def rows_of(array: Array, places: Array) -> Array:
+    """`array[places]`, for places that are known to be in range."""
+    return array.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
