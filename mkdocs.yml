@@ -16,6 +16,7 @@ nav:
       - The worst case: notebooks/worst_case.md
       - Curvature at several scales: notebooks/multiscale.md
       - Depth against work: notebooks/depth_and_work.md
+      - A batch of controllers: notebooks/batches.md
       - A scaling experiment: notebooks/scaling.md
   - API reference: api.md
   - Contributing: contributing.md

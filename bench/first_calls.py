@@ -9,10 +9,11 @@ import numpy as np
 
 import multiscale_jax as msj
 from bench.contest import times
-from bench.problems import regression, separable
+from bench.problems import absolute_residual, l1_error, multiscale, regression, separable
 from bench.timing import once
 
 ROWS, SIZE = 500, 8
+PAPERS = ("AcBSLS", "BallAcceleration", "HighlyParallel")
 
 
 def calls(name):
@@ -23,6 +24,14 @@ def calls(name):
         import optimistix as optx
 
         return (lambda rows, c: optx.minimise(lambda x, _: logistic(c)(x), optx.BFGS(1e-8, 1e-8), x0).value,)
+    if name in PAPERS:
+        fn, args, _ = multiscale(((1e-6, 2e-6), (1e-3, 2e-3), (1, 2)), 60)
+        method, rough = getattr(msj, name)(), {"rtol": 1e-2}
+        return {
+            "minimize": (lambda *_: msj.minimize(fn, np.zeros(60), args, method=method),),
+            "minimize_max": (lambda *_: msj.minimize_max(absolute_residual, x0, (A, b), method=method, **rough),),
+            "minimize_nonsmooth": (lambda *_: msj.minimize_nonsmooth(l1_error, x0, (A, b), method=method, **rough),),
+        }[method.solves[0]]
     squared = lambda x, row: (row[0] @ x - row[1]) ** 2
     return {
         "minimize": (
@@ -60,11 +69,11 @@ def first_calls(quick):
         ("minimize", "minimize_max", "minimize_nonsmooth"),
         ("chebyshev_fit", "quantile_fit", "enclosing_ball", "max_margin", "worst_group_fit"),
     )
-    for name in fits[:1] if quick else (*solvers, *fits):
+    for name in fits[:1] if quick else (*solvers, *fits, *PAPERS):
         waits = (
             ("first call", "a new `lambda` and constant", "another objective")
             if name in solvers
-            else ("first call", "five rows fewer")
+            else ("first call", "a second call" if name in PAPERS else "five rows fewer")
         )
         for wait, seconds in zip(waits, in_a_new_process(name), strict=True):
             yield times(f"`{name}`, {wait}", "optimistix's first call", seconds, theirs, "s")

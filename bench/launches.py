@@ -20,6 +20,7 @@ import jax.numpy as jnp
 
 import multiscale_jax as msj
 from bench.problems import l1_error, regression, separable
+from multiscale_jax.core.tiles import ROOM
 
 INSTRUCTION = re.compile(r"^\s+(ROOT )?%?([\w.-]+) = .*? ([a-z][\w-]*)\(")
 COMPUTATION = re.compile(r"^(?:ENTRY )?%?([\w.-]+) .*{$")
@@ -70,10 +71,12 @@ def count(solve, dump):
 def solves(rows=10_000, size=20):
     table, classes, x0 = regression(rows, size), separable(rows, size), jnp.zeros(size)
     smooth = lambda x, design, y: jnp.logaddexp(design @ x - y, y - design @ x).sum()
+    squares = lambda x, design, y: jnp.sum((design @ x - y) ** 2)
     residual = lambda x, row: jnp.abs(row[0] @ x - row[1])
     yield "minimize", lambda *data: msj.minimize(smooth, x0, data), table
     yield "minimize_max", lambda *data: msj.minimize_max(residual, x0, data), table
     yield "minimize_nonsmooth", lambda *data: msj.minimize_nonsmooth(l1_error, x0, data), table
+    yield "minimize, with bounds", lambda *data: msj.minimize(squares, x0, data, bounds=(0, None)), table
     yield "chebyshev_fit", msj.chebyshev_fit, table
     yield "enclosing_ball", msj.enclosing_ball, classes[:1]
     yield "max_margin", msj.max_margin, classes
@@ -83,7 +86,11 @@ def solves(rows=10_000, size=20):
 @contextlib.contextmanager
 def counter():
     """`count` as a function of the solve. Enter it before JAX has started."""
-    with tempfile.TemporaryDirectory() as dump, mock.patch("jax.default_backend", return_value="gpu"):
+    with (
+        tempfile.TemporaryDirectory() as dump,
+        mock.patch("jax.default_backend", return_value="gpu"),
+        mock.patch.dict(ROOM, cpu=ROOM[None]),
+    ):
         # The CPU would otherwise compile a small loop into a single kernel.
         unjoined = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0"
         os.environ["XLA_FLAGS"] = f"--xla_dump_to={dump} --xla_dump_hlo_as_text {unjoined}"

@@ -22,6 +22,7 @@ from sklearn.svm import LinearSVC
 
 import multiscale_jax as msj
 from bench import kinks, peers
+from bench.batches import batches
 from bench.contest import agree, beside, faster, times
 from bench.first_calls import first_calls
 from bench.problems import l1_error, multiscale, regression, relative_error, separable, sparse_classes
@@ -116,30 +117,6 @@ def smooth(quick):
             yield faster(work, name, ours, theirs, cold, relative_error(x, answer) <= 1e-6)
 
 
-def batch(quick):
-    count, rng = 16 if quick else 1024, np.random.default_rng(0)
-    designs = rng.normal(size=(count, 100, 10))
-    designs *= np.sign(designs @ rng.normal(size=(count, 10, 1)) + rng.logistic(size=(count, 100, 1)))
-    placed, work = jnp.asarray(designs), f"{count:,} logistic regressions, 100 × 10"
-    solve = jax.jit(jax.vmap(lambda design: msj.minimize(peers.logistic, jnp.zeros(10), (design,))))
-    solutions, ours, cold = warm(lambda: solve(placed), 2)
-    answers = np.zeros((count, 10))
-    newton = jax.jit(
-        jax.vmap(lambda x, d: x - jnp.linalg.solve(jax.hessian(peers.logistic)(x, d), jax.grad(peers.logistic)(x, d)))
-    )
-    for _ in range(20):
-        answers = newton(answers, placed)
-    accurate = lambda xs: bool(np.all(np.linalg.norm(xs - answers, axis=1) <= 1e-6 * np.linalg.norm(answers, axis=1)))
-    assert solutions.success.all() and accurate(solutions.x)
-    for tolerance in 10.0 ** -np.arange(5, 13):  # the loosest that is accurate enough
-        xs, theirs, _ = warm(lambda tolerance=tolerance: peers.optimistix_logistics(placed, tolerance), repeats=2)
-        if accurate(xs):
-            break
-    yield faster(work, "optimistix BFGS under `vmap`", ours, theirs, cold, accurate(xs))
-    xs, theirs, _ = warm(lambda: peers.scipy_logistics(designs), 2)
-    yield faster(work, "SciPy L-BFGS-B in a loop", ours, theirs, cold, accurate(xs))
-
-
 def parallel(quick):
     count, data = 64 if quick else 4096, jax.device_put(regression(500, 100))
     points = jax.random.normal(jax.random.key(0), (count, 100))
@@ -160,11 +137,10 @@ WITH_KINKS = (
     kinks.search,
     kinks.nonnegative,
     kinks.portfolio,
-    kinks.many_programs,
 )
 PARTS = {
     part.__name__: part
-    for part in (chebyshev, geometry, sparse, logistic, softmax, smooth, batch, parallel, first_calls, *WITH_KINKS)
+    for part in (chebyshev, geometry, sparse, logistic, softmax, smooth, batches, parallel, first_calls, *WITH_KINKS)
 }
 
 

@@ -24,10 +24,23 @@ def take_rows(data: PyTree, indices: Array) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[indices] if namespace(leaf, indices) is np else take(leaf), data)
 
 
+def is_on_cpu(data: PyTree) -> bool:
+    """Whether no leaf lies on an accelerator. NumPy's and traced ones go where JAX computes by default."""
+    is_placed = lambda leaf: isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer)
+    platforms = {device.platform for leaf in filter(is_placed, jax.tree.leaves(data)) for device in leaf.devices()}
+    return (platforms or {default_platform()}) == {"cpu"}
+
+
+def default_platform() -> str:
+    """That of `jax.default_device`, if it is set."""
+    chosen = jax.config.jax_default_device
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
 def cache_block(data: PyTree) -> int:
     """Rows in a block: a share of the shared cache on a CPU, and enough to fill an accelerator."""
     row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(data)) // num_rows(data)
-    block_bytes = 2**22 if jax.default_backend() == "cpu" else 2**28
+    block_bytes = 2**22 if is_on_cpu(data) else 2**28
     return max(64, block_bytes // max(row_bytes, 1))
 
 

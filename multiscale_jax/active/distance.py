@@ -33,11 +33,13 @@ def distance_bound(
 
     def respond(_: Array) -> Array:
         moves = face.table @ (space.normals.by_column[:, None] * space.axes)
-        pushed = jnp.where(face.is_free[:, None], moves * (abs(program.free(proof.slope)) / eps + proof.terms), 0)
-        of_squares = (abs(program.weights) ** 0.5 * errors)[program.is_square].max(initial=0)
-        of_rows = jnp.where(face.is_free, of_squares, face.by_row(errors[program.first :] * space.inverse_lengths))
-        moves /= unit
-        return jnp.ones(len(dx), dx.dtype) @ ((pushed.T @ moves) ** 2 + (of_rows[:, None] * moves) ** 2)
+        along = jnp.where(face.is_free[:, None], moves, 0)
+        pushes = along * (abs(program.free(proof.slope)) / eps + proof.terms)
+        if program.is_square.any():  # the errors of a product's factors are among the slope's terms already
+            pulls = (program.scale * program.weights * errors)[program.is_square]
+            pushes = jnp.concatenate([pushes, along @ program.matrix[program.is_square].T * pulls], axis=1)
+        across = face.by_row(errors[program.first :] * space.inverse_lengths)[:, None] * (moves / unit)
+        return ((pushes.T @ (moves / unit)) ** 2).sum(axis=0) + (across**2).sum(axis=0)
 
     response = when(proof.gap < np.inf, respond, jnp.full_like(dx, np.inf))
     length, step, response = unit * jnp.sqrt(jnp.stack(reduced([(rows.x / unit) ** 2, (dx / unit) ** 2, response])))

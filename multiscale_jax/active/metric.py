@@ -86,13 +86,13 @@ def metric_of(program: Quadratic) -> Metric:
     axes, hidden = program.free(axes), lost
     if all(pieces == 1 for pieces, _ in program.groups):
         # Squares can be read again along those axes, which resolves curvature down to the square of the rounding.
-        def again(_: tuple) -> tuple:
-            turned, own = _hessian(rows @ axes.T, weights, program)
-            second, is_flat, _ = _eliminated(turned, own + lost * (axes**2 @ diagonal))
-            return second @ axes, is_flat
+        def again(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            bends, own = _hessian(rows @ axes.T, weights, program)
+            second, stays_flat = _eliminated(bends, own + lost * (axes**2 @ diagonal))[:2]
+            return second @ axes, stays_flat
 
-        both: tuple = when((is_flat & (diagonal > 0) & ~is_indefinite).any(), again, (axes, is_flat))
-        (axes, is_flat), hidden = both, lost**2
+        axes, is_flat = when((is_flat & (diagonal > 0) & ~is_indefinite).any(), again, (axes, is_flat))
+        hidden = lost**2
     scales = _equilibrated(jnp.concatenate([jnp.sqrt(diagonal)[None], program.matrix[first:]]))
     bends, lengths = reduced([axes**2 * diagonal], [abs(axes / scales)])
     is_flat, shrink = is_flat & (lengths > 0), 1 / jnp.where(is_flat, positive_or(lengths), 1)

@@ -8,17 +8,18 @@ import jax
 import numpy as np
 import scipy.sparse
 
+from ..kernels.blocks import default_platform
 from ..kernels.numerics import PyTree
 from .control import is_staging, is_traced, on_host
 
 F = TypeVar("F", bound=Callable[..., Any])
 KEPT_QUERIES = 256
-# The CPU's older emitters compile small kernels a third faster, and one module faster than many.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+# The CPU's older emitters compile small kernels a third faster, and a few modules faster than one or many.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
 
 
 def _outermost_jit(fn: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
-    has_options = jax.__version_info__ < (0, 11) and jax.default_backend() == "cpu"
+    has_options = jax.__version_info__ < (0, 11) and default_platform() == "cpu"
     return jax.jit(fn, compiler_options=_OPTIONS if has_options else None, **jit_options)
 
 
@@ -28,9 +29,23 @@ def quick_jit(fn: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
     return lambda *args: (plain if is_traced(args) or is_staging() else quick())(*args)
 
 
+def _stays(leaf: Any) -> bool:
+    is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return is_key or scipy.sparse.issparse(leaf)
+
+
 def to_host(tree: PyTree) -> PyTree:
-    """`tree` as NumPy arrays and scalars. On the CPU nothing is copied, and SciPy's sparse arrays stay so."""
-    return jax.tree.map(lambda leaf: leaf if scipy.sparse.issparse(leaf) else np.asarray(leaf)[()], tree)
+    """`tree` as NumPy arrays and scalars. On the CPU nothing is copied. Random keys and SciPy's sparse arrays stay."""
+    return jax.tree.map(lambda leaf: leaf if _stays(leaf) else np.asarray(leaf)[()], tree)
+
+
+def light(step: F) -> F:
+    """Mark a phase that is seldom reached, and is written for either kind of array.
+
+    Outside `jit` it runs on the host, and so compiles only its queries, which all methods share.
+    """
+    step.is_light = True  # type: ignore[attr-defined]
+    return step
 
 
 @functools.lru_cache(maxsize=KEPT_QUERIES)

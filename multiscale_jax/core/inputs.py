@@ -15,6 +15,7 @@ from jax.experimental import sparse
 
 from ..kernels.numerics import PyTree
 from .control import is_traced
+from .memory import check_fits_dense
 from .sharding import without_explicit_axes
 
 
@@ -60,6 +61,8 @@ def _to_numpy(value: Any, name: str) -> np.ndarray:
 
 def as_array(value: Any, name: str) -> Array:
     """A dense JAX array from an array, list, frame or sparse matrix. Missing values become NaN."""
+    if isinstance(value, sparse.JAXSparse) or scipy.sparse.issparse(value):
+        check_fits_dense(value, name)
     if isinstance(value, sparse.JAXSparse):
         value = value.todense()  # type: ignore[attr-defined]
     if not isinstance(value, Array) and not is_traced(value) and type(value) not in (int, float):

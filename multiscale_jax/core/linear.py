@@ -13,6 +13,7 @@ from scipy.linalg import blas, lapack
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or
 from .control import when
 from .sparse import row_blocks
+from .tiles import in_tiles
 
 # SciPy's BLAS has its own threads, which fight NumPy's. Up to this order it starts none.
 _UNTHREADED = 48
@@ -30,7 +31,7 @@ def identity_like(matrix: Array) -> Array:
 def cholesky(matrix: Any) -> Array:
     """The lower factor."""
     if namespace(matrix) is jnp:
-        return lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return in_tiles(lax.linalg.cholesky, len(matrix) ** 3)(matrix, symmetrize_input=False)
     if len(matrix) <= _UNTHREADED:
         factor, failure = in_lapack("potrf", matrix.dtype)(matrix.T)
         return matrix * np.nan if failure else factor.T
@@ -45,16 +46,38 @@ def lower_solve(factor: Any, b: Any, transposed: bool = False) -> Array:
     return (blas.dtrsv if factor.dtype == np.float64 else blas.strsv)(factor.T, b, trans=not transposed)
 
 
+@jax.custom_jvp
+def _traced_solve(factor: Array, b: Array) -> Array:
+    return in_tiles(jax.scipy.linalg.cho_solve, factor.size)((factor, True), b)
+
+
+@_traced_solve.defjvp
+def _solve_for_tangent(args: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """By the same solve, which so stays in tiles in reverse mode too."""
+    (factor, b), product = args, lambda factor, x: factor @ (x @ factor)
+    x = _traced_solve(factor, b)
+    change = tangents[1] - jax.jvp(lambda factor: product(factor, x), (factor,), tangents[:1])[1]
+    solve = lambda _, b: _traced_solve(factor, b)
+    return x, lax.custom_linear_solve(functools.partial(product, factor), change, solve, symmetric=True)
+
+
 def cholesky_solve(factor: Any, b: Array) -> Array:
     """(LLᵀ)⁻¹b for a vector b."""
     if namespace(factor, b) is jnp:
-        return jax.scipy.linalg.cho_solve((factor, True), b)
+        return _traced_solve(factor, b)
     return lower_solve(factor, lower_solve(factor, b), transposed=True)
+
+
+def left_divide(factor: Array, matrix: Array) -> Array:
+    """L⁻¹·matrix."""
+    if namespace(factor, matrix) is np:
+        return invert_lower(factor) @ matrix
+    return in_tiles(jax.scipy.linalg.solve_triangular, len(factor) * matrix.size)(factor, matrix, lower=True)
 
 
 def invert_lower(factor: Any) -> Array:
     if namespace(factor) is jnp:
-        return jax.scipy.linalg.solve_triangular(factor, identity_like(factor), lower=True)
+        return left_divide(factor, identity_like(factor))
     if len(factor) <= _UNTHREADED:
         return in_lapack("trtri", factor.dtype)(factor, lower=1)[0]
     half, inverse = len(factor) // 2, np.zeros_like(factor)
@@ -71,9 +94,15 @@ def inverse_cholesky(matrix: Array) -> Array:
     return invert_lower(cholesky(matrix))
 
 
+def decomposed(name: str, matrix: Array, **options: Any) -> Any:
+    """By the `linalg` function of that name. None takes more than about sixteen products' worth of work."""
+    fn = getattr(namespace(matrix).linalg, name)
+    return (fn if namespace(matrix) is np else in_tiles(fn, 16 * matrix.size * min(matrix.shape)))(matrix, **options)
+
+
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and their vectors, of the symmetric part. Non-finite entries count as zero."""
-    return tuple(namespace(matrix).linalg.eigh(finite_or(matrix / 2 + matrix.T / 2)))
+    return tuple(decomposed("eigh", finite_or(matrix / 2 + matrix.T / 2)))
 
 
 def gram(rows: Any, weights: Array) -> Array:

@@ -45,11 +45,15 @@ class Problem:
     def tolerance(self, scale: Array, zero: Scalar = 0.0) -> Array:
         return tolerance_of(self.rtol, self.atol, scale, zero)
 
+    @functools.cached_property
+    def words(self) -> np.ndarray:
+        return np.asarray(jax.random.key_data(self.key))
+
     def normal(self, shape: tuple[int, ...], index: Array | int = 0) -> Array:
         """Gaussian numbers that depend on the key and `index` alone."""
         if namespace(self.x0) is jnp:
             return jax.random.normal(jax.random.fold_in(self.key, index), shape, self.x0.dtype)
-        seed = [*np.ravel(self.key), int(index)]  # on the host the key is its raw words
+        seed = [*np.ravel(self.words), int(index)]
         return np.random.default_rng(seed).standard_normal(shape, self.x0.dtype)  # type: ignore[return-value]
 
     def follow(self, x: Array) -> Array:

@@ -16,24 +16,40 @@ from jax import Array, lax
 from jax.extend.core import Literal, Primitive, jaxprs_in_params, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
+from .closures import Closure, jvp_of_moving, run
 from .control import is_staging
-from .variables import join_arrays, split_arrays
+from .variables import join_arrays
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
 class Room(NamedTuple):
-    """The most that a tile may hold: of its largest array, and of members."""
+    """The most that a tile may hold: of its largest array, of members, and of the work of one call to LAPACK."""
 
     bytes: int
     members: int
+    work: int
 
 
 # A CPU's tile stays in a core's cache. An accelerator wants every member that fits.
-ROOM = {"cpu": Room(2**20, 512), None: Room(2**28, 2**20)}
+# Given more work than this, jaxlib 0.10 hands parts of a batch to its own threads and waits for them. As many such
+# calls as there are cores, running side by side, then wait for ever.
+ROOM = {"cpu": Room(2**20, 512, 2**17 if jax.__version_info__ < (0, 11) else 2**62), None: Room(2**28, 2**20, 2**62)}
 # What is worth computing ahead of the tiles, if all members share it. The rest is cheaper fused where it is used.
-_COSTLY = ("while", "scan", "cond", "dot_general", "cholesky", "triangular_solve", "eigh", "qr", "svd", "sort")
+_COSTLY = (
+    "while",
+    "scan",
+    "cond",
+    "dot_general",
+    "cholesky",
+    "triangular_solve",
+    "eigh",
+    "qr",
+    "svd",
+    "sort",
+    "in_tiles",
+)
 _PER_MEMBER = object()
 
 
@@ -44,7 +60,7 @@ class Axis(NamedTuple):
     is_in: tuple[bool, ...]  # each operand
 
 
-def _run(program: Any, args: Sequence, shared: dict[tuple, list], is_ahead: bool = False, path: tuple = ()) -> list:
+def _run_own(program: Any, args: Sequence, shared: dict[tuple, list], is_ahead: bool = False, path: tuple = ()) -> list:
     """Evaluate a jaxpr as far as `args` are not `_PER_MEMBER`. Costly results go into `shared`, or come from it."""
     jaxpr = program.jaxpr
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*program.consts, *args), strict=True))
@@ -53,8 +69,8 @@ def _run(program: Any, args: Sequence, shared: dict[tuple, list], is_ahead: bool
         inputs, name, place = list(map(read, step.invars)), step.primitive.name, (*path, at)
         if place in shared:
             results = shared[place]
-        elif name == "jit" or (step.primitive is _tiled and not step.params["axes"]):
-            results = _run(step.params["jaxpr"], inputs, shared, is_ahead, place)
+        elif name == "jit" or (step.primitive is _tiled and not step.params["axes"] and not step.params["work"]):
+            results = _run_own(step.params["jaxpr"], inputs, shared, is_ahead, place)
         elif any(value is _PER_MEMBER for value in inputs):
             results = [_PER_MEMBER] * len(step.outvars)
         else:
@@ -89,12 +105,12 @@ def _largest_own(jaxpr: Any, is_shared: Sequence[bool]) -> int:
     return largest
 
 
-def _tile_size(program: Any, args: Sequence[Array], axes: tuple[Axis, ...], room: Room) -> int:
+def _tile_size(program: Any, args: Sequence[Array], axes: tuple[Axis, ...], work: int, room: Room) -> int:
     """Tiles are about equal. One may be as large as the data that it shares, which is then read once for all of it."""
     count = math.prod(axis.size for axis in axes)
     is_shared = [not any(flags) for flags in zip(*(axis.is_in for axis in axes), strict=True)]
     budget = max([room.bytes, *(_bytes(arg) for arg, flag in zip(args, is_shared, strict=True) if flag)])
-    most = min(max(1, budget // _largest_own(program.jaxpr, is_shared)), room.members)
+    most = max(1, room.work // work if work else min(budget // _largest_own(program.jaxpr, is_shared), room.members))
     return math.ceil(count / math.ceil(count / most))
 
 
@@ -104,24 +120,24 @@ def _mapped(fn: Callable[..., list], axes: tuple[Axis, ...]) -> Callable[..., li
     return fn
 
 
-def _whole(*args: Array, jaxpr: Any, axes: tuple[Axis, ...]) -> list:
-    return _mapped(lambda *own: jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, *own), axes)(*args)
+def _whole(*args: Array, jaxpr: Any, axes: tuple[Axis, ...], **_: Any) -> list:
+    return _mapped(functools.partial(run, jaxpr), axes)(*args)
 
 
-def _in_turn(platform: str | None, *args: Array, jaxpr: Any, axes: tuple[Axis, ...]) -> list:
+def _in_turn(platform: str | None, *args: Array, jaxpr: Any, axes: tuple[Axis, ...], work: int) -> list:
     shape = tuple(axis.size for axis in axes)
     if not axes or not (count := math.prod(shape)):
         return _whole(*args, jaxpr=jaxpr, axes=axes)
-    size, shared = _tile_size(jaxpr, args, axes, ROOM[platform]), dict[tuple, list]()
+    size, shared = _tile_size(jaxpr, args, axes, work, ROOM[platform]), dict[tuple, list]()
     levels = [[level for level, axis in enumerate(axes) if axis.is_in[at]] for at in range(len(args))]
     if size >= count:
-        return _mapped(lambda *own: _run(jaxpr, own, {}), axes)(*args)
-    _run(jaxpr, [_PER_MEMBER if own else arg for arg, own in zip(args, levels, strict=True)], shared, is_ahead=True)
+        return _mapped(lambda *own: _run_own(jaxpr, own, {}), axes)(*args)
+    _run_own(jaxpr, [_PER_MEMBER if own else arg for arg, own in zip(args, levels, strict=True)], shared, is_ahead=True)
 
     def member(index: Array) -> list:
         places = jnp.unravel_index(index, shape) if len(shape) > 1 else (index,)
         take = lambda arg, own: arg.at[tuple(places[level] for level in own)].get(mode="promise_in_bounds")
-        return _run(jaxpr, [take(arg, own) if own else arg for arg, own in zip(args, levels, strict=True)], shared)
+        return _run_own(jaxpr, [take(arg, own) if own else arg for arg, own in zip(args, levels, strict=True)], shared)
 
     # The last tile is filled with copies of the last member.
     tile = lambda first: jax.vmap(member)(jnp.minimum(first + jnp.arange(size, dtype=np.uint32), np.uint32(count - 1)))
@@ -130,15 +146,15 @@ def _in_turn(platform: str | None, *args: Array, jaxpr: Any, axes: tuple[Axis, .
     return [part.reshape(*shape, *part.shape[1:]) for part in joined]
 
 
-def _result_types(*_: Any, jaxpr: Any, axes: tuple[Axis, ...]) -> list:
+def _result_types(*_: Any, jaxpr: Any, axes: tuple[Axis, ...], work: int) -> list:
     widened = lambda aval, axis: unmapped_aval(axis.size, 0, aval)
     return [functools.reduce(widened, reversed(axes), aval) for aval in jaxpr.out_avals]
 
 
-def _note_axis(args: Sequence[Array], dims: Sequence, *, jaxpr: Any, axes: tuple[Axis, ...]) -> tuple[list, list]:
+def _note_axis(args: Sequence[Array], dims: Sequence, *, axes: tuple[Axis, ...], **params: Any) -> tuple[list, list]:
     size = next(arg.shape[dim] for arg, dim in zip(args, dims, strict=True) if dim is not None)
     args = [arg if dim is None else jnp.moveaxis(arg, dim, 0) for arg, dim in zip(args, dims, strict=True)]
-    results = _tiled.bind(*args, jaxpr=jaxpr, axes=(Axis(size, tuple(dim is not None for dim in dims)), *axes))
+    results = _tiled.bind(*args, axes=(Axis(size, tuple(dim is not None for dim in dims)), *axes), **params)
     return results, [0] * len(results)
 
 
@@ -148,8 +164,7 @@ def _differentiate(args: Sequence[Array], tangents: Sequence, **params: Any) -> 
     still = lambda result: ad.Zero(jax.typeof(result).to_tangent_aval())
     if not moving:
         return (results := _tiled.bind(*args, **params)), list(map(still, results))
-    moved = lambda new: _whole(*(new.get(at, arg) for at, arg in enumerate(args)), **params)
-    results, slopes = jax.jvp(moved, ({at: args[at] for at in moving},), (moving,))
+    results, slopes = jvp_of_moving(functools.partial(_whole, **params), args, moving)
     pairs = zip(results, slopes, strict=True)
     return results, [still(result) if slope.dtype == jax.dtypes.float0 else slope for result, slope in pairs]
 
@@ -164,26 +179,20 @@ for _platform in ROOM:
     mlir.register_lowering(_tiled, mlir.lower_fun(functools.partial(_in_turn, _platform)), platform=_platform)
 
 
-def in_tiles(fn: Callable[P, T]) -> Callable[P, T]:
-    """`fn`, but a compiled `vmap` of it runs in tiles. It may close over what is mapped."""
+def in_tiles(fn: Callable[P, T], work: int = 0) -> Callable[P, T]:
+    """`fn`, but a compiled `vmap` of it runs in tiles. It may close over what is mapped.
+
+    A call to LAPACK gives its `work` for one member, in multiplications.
+    """
 
     @functools.wraps(fn)
     def tiled(*args: P.args, **kwargs: P.kwargs) -> T:
         if not is_staging():
             return fn(*args, **kwargs)
-        frames = []
-
-        def arrays() -> list:
-            found, frame = split_arrays(fn(*args, **kwargs), lambda leaf: isinstance(leaf, Array))
-            frames.append(frame)
-            return found
-
-        closed = jax.make_jaxpr(arrays)()
-        replay = lambda *read: jax.core.eval_jaxpr(closed.jaxpr, read)
+        program, read, frame = Closure.of(lambda: fn(*args, **kwargs))
         # A progress bar, or a sum over the batch's own axis, has to see the `vmap` itself.
-        if closed.effects:
-            return join_arrays(replay(*closed.consts), frames[0])
-        program = jax.make_jaxpr(replay)(*closed.consts)
-        return join_arrays(_tiled.bind(*closed.consts, jaxpr=program, axes=()), frames[0])
+        return join_arrays(
+            run(program, *read) if program.effects else _tiled.bind(*read, jaxpr=program, axes=(), work=work), frame
+        )
 
     return tiled

@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,11 +10,11 @@ from ..core.control import when
 from ..core.counting import tally
 from ..core.problem import Problem, Report, report
 from ..kernels.numerics import Scalar, epsilon, namespace, norm, unit
-from ..reading.smooth import Point, evaluate_many, hessian_product
+from ..reading.smooth import Point, evaluate_many, hessian_images, rounding, scaled_product
 from ..reading.tracing import Traced
 from . import claims
 from .krylov import conjugate_gradients
-from .spectrum import Spectrum, survey
+from .spectrum import Spectrum, survey_at
 
 # How much ‖∇f‖/μ may overstate the distance and still be worth refining, or understate it on a flat bottom.
 _ROOM = 30
@@ -81,7 +79,7 @@ def gradient_noise(x: Array, lipschitz: Scalar) -> Array:
 def _is_concave(fn: Traced, point: Point, spectrum: Spectrum, scales: Scalar = 1.0) -> Array:
     offsets = claims.across_a_bend(point, scales * spectrum.cg.last_direction)
     test = lambda _: claims.falls_below_tangent(claims.probe(fn, point.x, offsets))
-    return when(spectrum.cg.curves_downward, test, jnp.array(False))
+    return when(spectrum.cg.curves_downward, test, namespace(point.x).asarray(False))
 
 
 def surveyed(problem: Problem, point: Point, spectrum: Spectrum, budget: Array) -> dict[str, Any]:
@@ -93,9 +91,36 @@ def surveyed(problem: Problem, point: Point, spectrum: Spectrum, budget: Array) 
 def check_at_best(problem: Problem, best: Point, stalled: Array, budget: Array) -> tuple[Point, Check]:
     """`check_distance` for a gradient method, at the origin if it has been closing in on that."""
     tries = claims.may_be_origin(problem, best.x) & (budget > 2)
-    best, cost = claims.try_origin(problem.objective, best, tries), tries.astype(jnp.int32)
+    best, cost = claims.try_origin(problem.objective, best, tries), tries.astype(np.int32)
     check = check_distance(problem, best, stalled, budget - cost)
     return best, check._replace(queries=check.queries + cost, rounds=check.rounds + cost)
+
+
+@query
+def _newton_step(fn: Traced, x: Array, scale: Array | None, gradient: Array, target: Array, budget: Array) -> tuple:
+    """By conjugate gradients: the step, the norm of its residual, and the count of products."""
+    cg = conjugate_gradients(scaled_product(fn, x, scale), -gradient, lambda _: target, budget)
+    return cg.solution, cg.residual_norm, cg.steps
+
+
+def _slopes_turn_upward(
+    fn: Traced, point: Point, slow: Array, downhill: Array, reach: Array, is_noise: Array, has_room: Array
+) -> Array:
+    """At `reach` from the point, along the slowest direction and the way down."""
+    xp, slow = namespace(point.x), unit(slow)
+    # At a barrier the Newton step is short, and only the gradient itself points the way out.
+    headings = xp.stack([slow, -slow, unit(downhill), unit(-point.gradient), slow / 2, -slow / 2])
+    probes = evaluate_many(fn, point.x + reach * headings)
+    rising = ((probes.gradient * headings).sum(axis=1) > 0) | ~probes.finite | (norm(headings) == 0)
+    # Half-way probes test for rounding, and can only do so where the bound is inside them.
+    rising |= (np.arange(6) >= 4) & ~is_noise
+
+    def curvature_holds(_: Array) -> Array:
+        bends = (hessian_images(fn, point.x, headings[:3]) * headings[:3]).sum(axis=1)
+        return (((probes.gradient - point.gradient) * headings).sum(axis=1)[:3] >= _HOLDS * reach * bends).all()
+
+    # Where the curvature falls off within the bound, as on a flat bottom, the bound needs room to spare.
+    return (rising.all() & when(~has_room, curvature_holds, has_room)) | (reach == 0)
 
 
 def check_distance(problem: Problem, point: Point, stalled: Array, budget: Array, scale: Array | None = None) -> Check:
@@ -105,66 +130,34 @@ def check_distance(problem: Problem, point: Point, stalled: Array, budget: Array
     gradient. Then ‖∇f‖/μ bounds the distance, or, if that nearly suffices or is only rounding, the Newton
     step does. Last, the slope must turn upward at the tolerance, which tests that the curvature holds.
     """
-    may_be_zero, tolerance = stalled & (problem.atol is None), problem.tolerance(norm(point.x))
-    return _check(
-        problem.objective, point, tolerance, may_be_zero, problem.normal(point.x.shape), budget.astype(np.int32), scale
-    )
-
-
-@query
-def _check(
-    fn: Traced, point: Point, tolerance: Array, may_be_zero: Array, probe: Array, budget: Array, scale: Array | None
-) -> Check:
-    scales = jnp.ones_like(point.x) if scale is None else scale
-    hessian = hessian_product(fn, point.x)
-    product = hessian if scale is None else lambda v: scales * hessian(scales * v)
-    gradient = scales * point.gradient
-    pull = jnp.max(scales) * norm(gradient)
-    spectrum = survey(product, probe, budget - 1, jnp.where(pull > 0, 1.25 * pull / tolerance, 0))
-    mu, noise = spectrum.mu, fn.rounding(point.x)
-    bound = jnp.where(mu > 0, pull / mu, jnp.inf)
-    zero = claims.zero_length(point.x, bound, noise, spectrum.largest / jnp.min(scales) ** 2)
-    zero = jnp.where(may_be_zero & (norm(point.x) <= zero), zero, 0)
+    xp, fn, length, budget = namespace(point.x), problem.objective, norm(point.x), budget.astype(np.int32)
+    scales, tolerance = xp.ones_like(point.x) if scale is None else scale, problem.tolerance(length)
+    gradient, widest = scales * point.gradient, scales.max()
+    pull = widest * norm(gradient)
+    enough = xp.where(pull > 0, 1.25 * pull / tolerance, 0)
+    spectrum = survey_at(fn, point.x, problem.normal(point.x.shape), budget - 1, enough, scale)
+    mu, noise = spectrum.mu, rounding(fn, point.x)
+    bound = xp.where(mu > 0, pull / mu, np.inf)
+    zero = claims.zero_length(point.x, bound, noise, spectrum.largest / scales.min() ** 2)
+    zero = xp.where(stalled & (problem.atol is None) & (length <= zero), zero, 0)
     tolerance = tolerance + zero
     is_noise = (norm(gradient) <= gradient_noise(point.x / scales, spectrum.largest)) | (zero > 0)
-    refine = (bound > tolerance) & (mu > 0) & (is_noise | (bound <= _ROOM * tolerance))
-    target = lambda _: mu * tolerance / (4 * jnp.max(scales))
-    cg = conjugate_gradients(product, -gradient, target, jnp.where(refine, budget - 1 - spectrum.cg.steps, 0))
-    bound = jnp.where(refine, 2 * norm(scales * cg.solution) + jnp.max(scales) * cg.residual_norm / mu, bound)
-    reach = jnp.minimum(tolerance, jnp.maximum(4 * bound, _ROOM**2 * epsilon(bound) * norm(point.x)))
-    reach = jnp.where(is_noise, tolerance, reach)
 
-    def slopes_turn_upward(_: Array) -> Array:
-        slow, downhill = unit(scales * spectrum.cg.solution), unit(scales * jnp.where(refine, cg.solution, -gradient))
-        # At a barrier the Newton step is short, and only the gradient itself points the way out.
-        headings = jnp.stack([slow, -slow, downhill, unit(-point.gradient), slow / 2, -slow / 2])
-        probes = evaluate_many(fn, point.x + reach * headings)
-        rising = (jnp.sum(probes.gradient * headings, axis=1) > 0) | ~probes.finite | (norm(headings) == 0)
-        # Half-way probes test for rounding, and can only do so where the bound is inside them.
-        rising = rising | ((jnp.arange(6) >= 4) & ~is_noise)
-        # Where the curvature falls off within the bound, as on a flat bottom, the bound needs room to spare.
-        bends = jnp.sum(jax.vmap(hessian)(headings[:3]) * headings[:3], axis=1)
-        gains = jnp.sum((probes.gradient - point.gradient) * headings, axis=1)[:3]
-        holds = jnp.all(gains >= _HOLDS * reach * bends) | (_ROOM * bound <= tolerance)
-        return (jnp.all(rising) & holds) | (reach == 0)
+    def refined(_: tuple) -> tuple:
+        target, left = mu * tolerance / (4 * widest), budget - 1 - spectrum.cg.steps
+        step, residual, steps = _newton_step(fn, point.x, scale, gradient, target, left)
+        return 2 * norm(scales * step) + widest * residual / mu, step, spectrum.cg.steps + steps
 
-    near, bends, no = bound <= tolerance, spectrum.cg.curves_downward, jnp.array(False)
-    distance = jnp.where(
-        when(near, slopes_turn_upward, no),
-        jnp.minimum(0.99 * tolerance + bound / 100, jnp.maximum(reach, _ROOM * bound)),
-        jnp.inf,
-    )
-    steps, probed = spectrum.cg.steps + cg.steps, (near | bends).astype(jnp.int32)
-    trouble = spectrum.trouble(budget - 1)
+    refines = (bound > tolerance) & (mu > 0) & (is_noise | (bound <= _ROOM * tolerance))
+    bound, downhill, steps = when(refines, refined, (bound, -gradient, spectrum.cg.steps))
+    reach = xp.where(is_noise, tolerance, xp.minimum(tolerance, xp.maximum(4 * bound, _ROOM**2 * epsilon(mu) * length)))
+    is_near, ways = bound <= tolerance, (scales * spectrum.cg.solution, scales * downhill)
+    test = lambda _: _slopes_turn_upward(fn, point, ways[0], ways[1], reach, is_noise, _ROOM * bound <= tolerance)
+    distance = xp.minimum(0.99 * tolerance + bound / 100, xp.maximum(reach, _ROOM * bound))
+    distance = xp.where(when(is_near, test, xp.asarray(False)), distance, np.inf)
+
+    probed, trouble = (is_near | spectrum.cg.curves_downward).astype(np.int32), spectrum.trouble(budget - 1)
     trouble["out_of_rounds"] |= steps + 1 >= budget
-    found = (
-        distance,
-        zero,
-        noise,
-        mu,
-        spectrum.smallest,
-        spectrum.largest,
-        steps + claims.LINE_PROBES * probed,
-        steps + probed,
-    )
-    return Check(*found, not_convex=_is_concave(fn, point, spectrum, scales), at_rounding=is_noise, **trouble)
+    found = distance, zero, noise, mu, spectrum.smallest, spectrum.largest
+    costs = steps + claims.LINE_PROBES * probed, steps + probed
+    return Check(*found, *costs, not_convex=_is_concave(fn, point, spectrum, scales), at_rounding=is_noise, **trouble)

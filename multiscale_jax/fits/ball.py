@@ -15,6 +15,7 @@ from ..cutting.losses import largest
 from ..kernels.numerics import epsilon, finite_or, full_precision, namespace, norm, positive_or
 from ..solvers.driver import on_device
 from .fitting import as_matrix, centred, in_one_precision, restate, solve_affine, split_options, where_it_runs
+from .traced_sparse import keeps_sparse
 
 
 @host_or_jit
@@ -45,6 +46,7 @@ def _lagrangian(points: Array, witness: tuple[Array, Array, Array]) -> Array:
 
 
 @full_precision
+@keeps_sparse()
 @in_tiles
 def enclosing_ball(points: Any, **options: Any) -> Solution:
     """The smallest ball that holds the rows of `points`: `x` is its centre and `value` its radius.

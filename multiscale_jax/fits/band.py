@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.control import select, set_at
 from ..core.counting import tally
 from ..core.solution import Solution
 from ..cutting.metric import DENSE_LIMIT
-from ..kernels.numerics import epsilon, finite_or, norm, positive_or
-from ..solvers.rows import Pass, solve_on_rows
+from ..kernels.blocks import map_rows
+from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or
+from ..solvers.rows import ROUGH, Pass, compile_on_rows, solve_on_rows
 
 _BLOCK = 2**13
 _PILOT_STEPS = 5
@@ -42,21 +44,26 @@ class Band(NamedTuple):
     is_above: Any = None  # each row's side at the pilot fit
 
     def value(self, x: Any, excess: Any) -> Any:
-        return self.weights @ (np.maximum(excess, 0) - self.quantile * excess) + self.penalty @ abs(x)
+        return self.weights @ (namespace(x).maximum(excess, 0) - self.quantile * excess) + self.penalty @ abs(x)
 
-    def read(self, x: Any, pilot: Pass | None = None, excess: Any = None) -> Pass:
+    def around(self, x: Any) -> "Band":
+        return self._replace(is_above=self.design @ x > self.targets)
+
+    def read(self, x: Any, excess: Any = None) -> Pass:
         excess = self.design @ x - self.targets if excess is None else excess
         noise = epsilon(x) * (self.peaks @ abs(x) + self.weights @ abs(self.targets))
-        return Pass(x, self.value(x, excess), noise, np.where(self.is_above, excess, -excess) / self.leverage, tally(1))
+        distances = namespace(x).where(self.is_above, excess, -excess) / self.leverage
+        return Pass(x, self.value(x, excess), noise, distances, tally(1))
 
-    def solve(self, chosen: Any, pilot: Pass, options: dict[str, Any]) -> tuple[Solution, Any]:
-        sides = np.stack([self.weights * self.is_above, self.weights * ~self.is_above])
-        sides[:, chosen] = 0
-        masses = sides.sum(axis=1)
+    def solve(self, chosen: Any, pilot: Pass, options: dict[str, Any], is_sample: Any = False) -> tuple[Solution, Any]:
+        xp, rest = namespace(pilot.x), set_at(self.weights, chosen, 0)
+        sides = xp.stack([rest * self.is_above, rest * ~self.is_above])
+        masses, own = sides.sum(axis=1), xp.asarray(self.weights)[chosen]
         sides /= positive_or(masses)[:, None]
-        design, targets = (np.concatenate([part[chosen], sides @ part]) for part in (self.design, self.targets))
-        inner = self.fit(design, targets, np.r_[self.weights[chosen], masses], pilot.x, options)
-        return inner, inner.x
+        design, targets = (xp.concatenate([part[chosen], sides @ part]) for part in (self.design, self.targets))
+        weights = select(is_sample, xp.concatenate([own / own.sum(), 0 * masses]), xp.concatenate([own, masses]))
+        inner = self.fit(design, targets, weights, pilot.x, options)
+        return inner, vars(inner)["x"]
 
 
 def _improved(band: Band, x: Any, excess: Any, basis: Any, size: int) -> tuple[Any, Any]:
@@ -87,10 +94,17 @@ def solve_in_a_band(band: Band, start: Any, basis: Any, is_constrained: bool, op
     is_plain, size = not is_constrained and not band.penalty.any(), _sample_size(count, start.size)
     sample = np.sort(np.random.default_rng(0).choice(np.flatnonzero(weights > 0), size // (8 if is_plain else 1)))
     shares = weights[sample] / weights[sample].sum()
-    first = band.fit(design[sample], band.targets[sample], shares, start, options | {"rtol": 1e-2})
+    first = band.fit(design[sample], band.targets[sample], shares, start, options | {"rtol": ROUGH})
     x = finite_or(first.x)
     excess = design @ x - band.targets
     (x, excess), size = (_improved(band, x, excess, basis, size), size // 8) if is_plain else ((x, excess), 2 * size)
     leverage = positive_or(np.concatenate([norm(design[at : at + _BLOCK] @ basis) for at in range(0, count, _BLOCK)]))
     band = band._replace(leverage=leverage, is_above=excess > 0)
     return solve_on_rows(band, first, band.read(x, excess=excess), size, options)
+
+
+def compile_in_a_band(band: Band, start: Any, basis: Any, options: dict[str, Any]) -> tuple[Solution, Any]:
+    """Also whether it came to a verdict."""
+    count, leverage = len(band.targets), map_rows(lambda row: norm(row @ basis), band.design, _BLOCK)
+    band = band._replace(leverage=positive_or(leverage))
+    return compile_on_rows(band, start, count, 2 * _sample_size(count, start.size), options)

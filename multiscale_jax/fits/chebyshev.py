@@ -30,6 +30,7 @@ from .fitting import (
     where_it_runs,
 )
 from .least_squares import Whitened, whiten
+from .traced_sparse import keeps_sparse
 
 
 def _plain_residual(x: Array, row: tuple[Array, Array]) -> Array:
@@ -78,6 +79,7 @@ def _lagrangian(data: tuple[Array, Array], witness: tuple[Array, Array]) -> Arra
 
 
 @full_precision
+@keeps_sparse("radius", "bounds", "constraints")
 @in_tiles
 def chebyshev_fit(
     A: Any, b: Any, *, radius: Scalar | None = None, bounds: Any = None, constraints: Any = None, **options: Any

@@ -20,7 +20,7 @@ from ..core.variables import flat_layout, working_dtype
 from ..cutting.affine import AffineLosses, affine_loss
 from ..cutting.working_set import WorkingSet
 from ..evidence.verdict import judge, shown_by
-from ..kernels.blocks import cache_block, num_rows
+from ..kernels.blocks import cache_block, is_on_cpu, num_rows
 from ..kernels.numerics import PyTree, finite_or, namespace, positive_or
 from ..solvers.maximum import solve_max
 from ..solvers.worst import solve_worst
@@ -32,7 +32,7 @@ _SMALL_TABLE = 2**22
 
 
 def _suits_host(array: Any) -> bool:
-    return jax.default_backend() == "cpu" or np.size(array) <= _SMALL_TABLE
+    return is_on_cpu(array) or np.size(array) <= _SMALL_TABLE
 
 
 def _is_local(tree: PyTree) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ..core.control import when
-from ..core.linear import eigh, gram_in
+from ..core.linear import decomposed, eigh, gram_in
 from ..core.sparse import is_sparse
 from ..cutting.affine import in_basis
 from ..cutting.metric import DENSE_LIMIT
@@ -52,10 +52,10 @@ def _fit_by_qr(matrix: Array, b: Array, scale: Array, block: int) -> tuple[Array
 
     def absorb(triangle: Array, rows: tuple[Array, Array], _: Array, fresh: Array) -> Array:
         new = xp.concatenate([rows[0] * scale, rows[1][:, None] / unit], axis=1) * fresh[:, None]
-        return xp.linalg.qr(xp.concatenate([triangle, finite_or(new)]), mode="r")
+        return decomposed("qr", xp.concatenate([triangle, finite_or(new)]), mode="r")
 
     triangle = fold_rows(absorb, xp.zeros((size + 1, size + 1), matrix.dtype), (matrix, b), max(block, 4 * size))
-    left, values, right = xp.linalg.svd(triangle[:size, :size])
+    left, values, right = decomposed("svd", triangle[:size, :size])
     kept = values > 4 * size**0.5 * eps * values[0]
     basis = scale[:, None] * right.T * xp.where(kept, 1 / positive_or(values), 0)
     # Columns that depend on one another leave a clear gap. A spectrum that fades into rounding does not.

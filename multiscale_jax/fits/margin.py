@@ -29,6 +29,7 @@ from .fitting import (
 )
 from .hulls import sparse_margin
 from .labels import encode_labels
+from .traced_sparse import keeps_sparse
 
 
 @host_or_jit
@@ -88,6 +89,7 @@ def _lagrangian(points: Array, witness: tuple[Array, Array, Array]) -> Array:
 
 
 @full_precision
+@keeps_sparse()
 @in_tiles
 def max_margin(X: Any, y: Any, **options: Any) -> Solution:
     """The hard-margin SVM with intercept: `x` is `(w, b)` with ‖w‖ = 1, and `value` is −margin.

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from ..atoms.polyhedral import Hinge
+from ..core.closures import with_shortcut
 from ..core.compiling import host_or_jit
-from ..core.control import is_traced, on_host
+from ..core.control import is_staging, is_traced, on_host
 from ..core.inputs import as_array, check_number
 from ..core.problem import Problem, check_method, pose
 from ..core.sharding import split_rows
@@ -30,9 +31,10 @@ from ..solvers.nonsmooth import minimize_nonsmooth
 from ..solvers.structured import pose_form, solve_form
 from ..wide.method import PrimalDual
 from ..wide.weighted import Box, Weighted
-from .band import Band, is_tall, solve_in_a_band
+from .band import Band, compile_in_a_band, is_tall, solve_in_a_band
 from .fitting import as_column, as_dense_matrix, as_matrix, as_table, in_one_precision, split_options, where_it_runs
 from .least_squares import whiten
+from .traced_sparse import keeps_sparse
 
 
 def _objective(x: Array, design: Array, b: Array, weights: Array, quantile: Array, penalty: Array) -> Array:
@@ -103,11 +105,14 @@ def _fit(
     def posed(design: Any, b: Any, weights: Any, start: Any, settings: dict[str, Any]) -> Problem:
         return pose_form(_lowered(design, b, weights, quantile, penalty), start, flat_layout(start), given, settings)
 
-    has_band = (
-        is_free and is_tall(count, size) and not is_sparse(design) and on_host((fixed, weights, quantile, penalty))
-    )
-    if not has_band or not np.isfinite(peaks.sum() + b.sum()):
-        return solve_form(posed(design, b, weights, start, settings), history, progress)[0]
+    in_full = lambda: solve_form(posed(design, b, weights, start, settings), history, progress)[0]
+    has_band = is_free and is_tall(count, size) and not is_sparse(design)
+    if has_band and is_staging() and mesh is None and not history:
+        in_band = lambda *parts: solve_form(posed(*parts), False, progress)[0]
+        band = Band(design, b, weights, quantile, penalty, peaks, in_band)
+        return with_shortcut(in_full, lambda: compile_in_a_band(band, start, basis, settings))
+    if not (has_band and on_host((fixed, weights, quantile, penalty)) and np.isfinite(peaks.sum() + b.sum())):
+        return in_full()
     fit = lambda *parts: solve(SmoothedNewton(), posed(*parts), history, progress)[0]
     with np.errstate(all="ignore"):
         band = Band(design, b, weights, quantile, penalty, peaks, fit)
@@ -115,6 +120,7 @@ def _fit(
 
 
 @full_precision
+@keeps_sparse("bounds", "constraints")
 @in_tiles
 def quantile_fit(
     A: Any,
@@ -130,8 +136,8 @@ def quantile_fit(
 ) -> Solution:
     """Quantile regression: minimize the mean pinball loss of b − Ax, plus `l1`·‖x‖₁.
 
-    Add a column of ones for an intercept. Coefficients that the penalty holds at zero are exactly zero. Outside
-    `jit`, a tall fit works on a band of rows near the answer, and checks the rest in one pass.
+    Add a column of ones for an intercept. Coefficients that the penalty holds at zero are exactly zero. A tall
+    fit works on a band of rows near the answer, and checks the rest in one pass.
 
     Args:
         A: An N × d array, list, frame or sparse matrix.

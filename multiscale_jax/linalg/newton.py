@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..core.control import loop, on_host, when
-from ..core.linear import cholesky, cholesky_solve, eigh, gram, identity_like, in_lapack, invert_lower
+from ..core.linear import cholesky, cholesky_solve, eigh, gram, identity_like, in_lapack, invert_lower, left_divide
 from ..core.sparse import row_blocks
 from ..kernels.numerics import epsilon, finite_or, generic_direction, namespace, norm, positive_or
 from .maps import Dense, Map, Sparse, compose, transposed
@@ -81,10 +81,7 @@ class Schur(NamedTuple):
 
     @staticmethod
     def of(rows: Array, equalities: Array, factor: Array) -> "Schur":
-        if namespace(factor) is np:
-            half = invert_lower(factor) @ equalities.T
-        else:
-            half = jax.scipy.linalg.solve_triangular(factor, equalities.T, lower=True)
+        half = left_divide(factor, equalities.T)
         scales = 1 / positive_or(norm(half, axis=0), np.inf)
         half = half * scales
         return Schur(rows, equalities, scales, shifted_cholesky(half.T @ half, _LOST)[0])

@@ -4,13 +4,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..core.compiling import query
 from ..core.control import cast_like, is_traced, loop, select
 from ..core.counting import add, tally
 from ..core.problem import Dual, Method, Problem, Report, opening_report, report
 from ..evidence.claims import ZERO_MARGIN, has_escaped
-from ..kernels.numerics import epsilon, norm, positive_or
+from ..kernels.numerics import epsilon, namespace, norm, positive_or
 from .envelope import Cuts, Envelope
 
 _MOST_SLOTS = 512
@@ -72,7 +74,7 @@ class CertifiedMethod(Method):
     """A subclass gives `begin` and `iterate`. The gap is refreshed every sixteenth of the run so far.
 
     Without a radius the ball doubles, and the method begins again, whenever the best point is in its
-    outer half.
+    outer half. Outside `jit` the iterations are compiled, and the gap is found on the host.
     """
 
     default_rounds = 100_000
@@ -83,77 +85,44 @@ class CertifiedMethod(Method):
     def iterate(self, problem: Problem, inner: Any, context: Context) -> tuple[Any, Probe]:
         raise NotImplementedError
 
-    def init(self, problem: Problem) -> tuple[_State, Report]:
-        x = problem.x0
-        value, steepness = problem.objective.first(x)
-        radius = problem.radius
-        if radius is None:
-            radius = jnp.maximum(jnp.maximum(norm(x), 1), jnp.where(steepness > 0, 2 * jnp.abs(value) / steepness, 0))
-        lipschitz = positive_or(steepness, positive_or(jnp.abs(value)) * epsilon(x) / radius)
-        context = Context(x, value, radius, lipschitz * radius, problem.tolerance(jnp.abs(value)), lipschitz)
-        inner = self.begin(problem, context, problem.key)
-        shapes = jax.eval_shape(lambda: self.iterate(problem, inner, context)[1].cuts)
-        like = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-        slots = min(3 * x.size + 16, _MOST_SLOTS, _SLOT_BUDGET // max(x.size, like.duals.shape[1]))
-        envelope = Envelope.empty(max(slots, 2 * len(like.heights), 4), like)
-        state = _State(inner, context, envelope, jnp.int32(0), jnp.array(False), jnp.array(False))
-        return state, opening_report(x, value, jnp.isfinite(value), problem.objective.queries(1))
+    def for_host(self, problem: Problem) -> Problem:
+        return problem
 
-    def _iteration(self, problem: Problem, state: _State) -> tuple[_State, Probe]:
-        old = state.context
-        inner, probe = self.iterate(problem, state.inner, old)
-        finite = jnp.isfinite(probe.value) & jnp.all(jnp.isfinite(probe.cuts.heights))
-        x, value = select(jnp.isfinite(probe.value) & (probe.value < old.value), probe[:2], old[:2])
-        blank = jax.tree.map(jnp.zeros_like, probe.cuts)
-        cuts = select(finite, probe.cuts, blank._replace(heights=blank.heights - jnp.finfo(x.dtype).max / 1e6))
-        context = old._replace(x=x, value=value, lipschitz=jnp.maximum(old.lipschitz, jnp.max(norm(cuts.slopes))))
-        envelope = state.envelope.add(cuts, jnp.where(finite, probe.mass, 0))
-        return _State(inner, context, envelope, state.iterations + 1, ~finite, jnp.asarray(probe.ended)), probe
+    def init(self, problem: Problem) -> tuple[_State, Report]:
+        state = _first_state((self, problem), problem.x0)
+        x, value = state.context[:2]
+        return state, opening_report(x, value, namespace(x).isfinite(value), problem.objective.queries(1))
 
     def step(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
-        until = state.iterations + jnp.clip(state.iterations // 16, 1, _LONGEST_BLOCK)
-
-        def keep_going(now: tuple[_State, Array, Array]) -> Array:
-            return (
-                (now[0].iterations < until)
-                & ~now[0].non_finite
-                & ~now[0].ended
-                & (now[2] + self.least_rounds <= budget)
-            )
-
-        def advance(now: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
-            state, probe = self._iteration(problem, now[0])
-            return state, add(now[1], probe.queries), now[2] + probe.rounds
-
-        state, queries, rounds = loop(keep_going, advance, (state, tally(0), jnp.int32(0)))
+        xp = namespace(problem.x0)
+        state, queries, rounds = _block((self, problem, state), budget)
         context, cuts = state.context, state.envelope.cuts
         offset, eps = context.x - problem.x0, epsilon(context.value)
         excess = cuts.heights + cuts.slopes @ offset - context.value
         # The planes come from all over the ball, and the objective's own rounding there is not bounded.
         allowed = eps**0.5 * (cuts.magnitudes + context.lipschitz * context.radius)
-        convex = ~jnp.any(state.envelope.valid & (excess > allowed))
+        convex = ~xp.any(state.envelope.valid & (excess > allowed))
 
         cramped = (problem.radius is None) & (2 * norm(offset) > context.radius)
-        radius = jnp.where(cramped, 4 * norm(offset), context.radius)
+        radius = xp.where(cramped, 4 * norm(offset), context.radius)
         envelope = state.envelope.tighten(context.value, radius, context.gap)
         bound = envelope.bound(problem.x0)
-        gap = jnp.where(convex, bound.gap(context.value, problem.x0, radius), jnp.inf)
-        zero = ZERO_MARGIN * eps * bound.slope_magnitude @ jnp.abs(context.x)
-        tolerance = problem.tolerance(jnp.abs(context.value), zero)
+        gap = xp.where(convex, bound.gap(context.value, problem.x0, radius), np.inf)
+        zero = ZERO_MARGIN * eps * bound.slope_magnitude @ xp.abs(context.x)
+        tolerance = problem.tolerance(xp.abs(context.value), zero)
         context = context._replace(
-            radius=radius, gap=jnp.minimum(gap, 2 * context.lipschitz * radius), tolerance=tolerance
+            radius=radius, gap=xp.minimum(gap, 2 * context.lipschitz * radius), tolerance=tolerance
         )
-        inner = state.inner
-        if problem.radius is None:
-            again = self.begin(problem, context, jax.random.fold_in(problem.key, state.iterations))
-            inner = jax.tree.map(lambda new, old: jax.lax.select(cramped, new, old), cast_like(again, inner), inner)
+        context, inner = cast_like(context, state.context), state.inner
+        if problem.radius is None and (xp is jnp or cramped):
+            inner = _begun_again((self, problem, inner), context, state.iterations, cramped)
         return state._replace(inner=inner, context=context, envelope=envelope), report(
             context.x,
             context.value,
             gap=gap,
             radius=radius,
-            error=jnp.where(cramped, jnp.inf, gap),
-            scale=jnp.abs(context.value),
+            error=xp.where(cramped, np.inf, gap),
+            scale=xp.abs(context.value),
             zero=zero,
             not_convex=~convex,
             unbounded=cramped & has_escaped(problem, context.x, context.value),
@@ -167,4 +136,58 @@ class CertifiedMethod(Method):
 
     def dual(self, problem: Problem, state: _State) -> Dual:
         weights = state.envelope.dual
-        return Dual(weights / positive_or(jnp.sum(weights)) if weights.size else None)
+        return Dual(weights / positive_or(weights.sum()) if weights.size else None)
+
+
+@query
+def _first_state(given: tuple[CertifiedMethod, Problem], x: Array) -> _State:
+    (method, problem), (value, steepness) = given, given[1].objective.first(x)
+    radius = problem.radius
+    if radius is None:
+        radius = jnp.maximum(jnp.maximum(norm(x), 1), jnp.where(steepness > 0, 2 * jnp.abs(value) / steepness, 0))
+    lipschitz = positive_or(steepness, positive_or(jnp.abs(value)) * epsilon(x) / radius)
+    context = Context(x, value, radius, lipschitz * radius, problem.tolerance(jnp.abs(value)), lipschitz)
+    inner = method.begin(problem, context, problem.key)
+    shapes = jax.eval_shape(lambda: method.iterate(problem, inner, context)[1].cuts)
+    like = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    slots = min(3 * x.size + 16, _MOST_SLOTS, _SLOT_BUDGET // max(x.size, like.duals.shape[1]))
+    envelope = Envelope.empty(max(slots, 2 * len(like.heights), 4), like)
+    return _State(inner, context, envelope, jnp.int32(0), jnp.array(False), jnp.array(False))
+
+
+def _iteration(method: CertifiedMethod, problem: Problem, state: _State) -> tuple[_State, Probe]:
+    old = state.context
+    inner, probe = method.iterate(problem, state.inner, old)
+    finite = jnp.isfinite(probe.value) & jnp.all(jnp.isfinite(probe.cuts.heights))
+    x, value = select(jnp.isfinite(probe.value) & (probe.value < old.value), probe[:2], old[:2])
+    blank = jax.tree.map(jnp.zeros_like, probe.cuts)
+    cuts = select(finite, probe.cuts, blank._replace(heights=blank.heights - jnp.finfo(x.dtype).max / 1e6))
+    context = old._replace(x=x, value=value, lipschitz=jnp.maximum(old.lipschitz, jnp.max(norm(cuts.slopes))))
+    envelope = state.envelope.add(cuts, jnp.where(finite, probe.mass, 0))
+    return _State(inner, context, envelope, state.iterations + 1, ~finite, jnp.asarray(probe.ended)), probe
+
+
+@query
+def _block(given: tuple[CertifiedMethod, Problem, _State], budget: Array) -> tuple[_State, Array, Array]:
+    """The iterations up to the next gap, and their queries and rounds."""
+    method, problem, first = given
+    until = first.iterations + jnp.clip(first.iterations // 16, 1, _LONGEST_BLOCK)
+
+    def keep_going(now: tuple[_State, Array, Array]) -> Array:
+        is_open = ~now[0].non_finite & ~now[0].ended
+        return (now[0].iterations < until) & is_open & (now[2] + method.least_rounds <= budget)
+
+    def advance(now: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
+        state, probe = _iteration(method, problem, now[0])
+        return state, add(now[1], probe.queries), now[2] + probe.rounds
+
+    return loop(keep_going, advance, (first, tally(0), jnp.int32(0)))
+
+
+@query
+def _begun_again(
+    given: tuple[CertifiedMethod, Problem, Any], context: Context, iterations: Array, is_due: Array
+) -> Any:
+    method, problem, inner = given
+    again = method.begin(problem, context, jax.random.fold_in(problem.key, iterations))
+    return jax.tree.map(lambda new, old: jax.lax.select(is_due, new, old), cast_like(again, inner), inner)

@@ -4,11 +4,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from ..core.control import largest_indices, set_at
+from ..core.linear import decomposed
 from ..cutting.master import Ball, solve_master
 from ..evidence.planes import Bound, height_magnitudes
-from ..kernels.numerics import norm, positive_or
+from ..kernels.numerics import namespace, norm, positive_or
 
 _AVERAGE, _MIXTURE, _RESERVED = 0, 1, 2
 
@@ -34,7 +37,7 @@ class Cuts(NamedTuple):
         return jax.tree.map(lambda part: part[None], Cuts.through(point, value, slope, x0, dual))
 
     def mixed(self, weights: Array) -> "Cuts":
-        return jax.tree.map(lambda part: jnp.tensordot(weights, part, 1), self)
+        return jax.tree.map(lambda part: namespace(weights).tensordot(weights, part, 1), self)
 
 
 class Envelope(NamedTuple):
@@ -76,11 +79,11 @@ class Envelope(NamedTuple):
         return Envelope(jax.tree.map(store, self.cuts, new), valid, self.mass + mass, self.spare, self.cursor + count)
 
     def bound(self, x0: Array) -> Bound:
-        best = jax.tree.map(lambda part: part[_MIXTURE], self.cuts)
-        steepest = jnp.max(jnp.abs(self.cuts.slopes), axis=0)
+        xp, best = namespace(x0), jax.tree.map(lambda part: part[_MIXTURE], self.cuts)
+        steepest = xp.max(xp.abs(self.cuts.slopes), axis=0)
         # Mixtures of mixtures pile up rounding, which the factor allows for.
         return Bound(
-            x0, jnp.where(self.valid[_MIXTURE], best.heights, -jnp.inf), best.slopes, 8 * best.magnitudes, steepest
+            x0, xp.where(self.valid[_MIXTURE], best.heights, -np.inf), best.slopes, 8 * best.magnitudes, steepest
         )
 
     @property
@@ -89,23 +92,23 @@ class Envelope(NamedTuple):
 
     def tighten(self, value: Array, radius: Array, gap: Array) -> "Envelope":
         """Find the mixture whose minimum over the ball is highest. `gap` is the last one known."""
-        slopes = self.cuts.slopes
-        steepest = positive_or(jnp.max(norm(slopes)))
+        xp, slopes = namespace(value), self.cuts.slopes
+        steepest = positive_or(xp.max(norm(slopes)))
         slopes = slopes / steepest
         if slopes.shape[1] > len(slopes):
-            slopes = jnp.linalg.qr(slopes.T, mode="r").T  # the same geometry, in the span of the planes
+            slopes = decomposed("qr", slopes.T, mode="r").T  # the same geometry, in the span of the planes
         errors = (value - self.cuts.heights) / (steepest * radius)
-        guess = jnp.clip(gap / (steepest * radius), 1e-12, 1)
+        guess = xp.clip(gap / (steepest * radius), 1e-12, 1)
         # With the ball this small the master's proximal term is a hundredth of the gap.
-        size, identity = 0.02 * guess, jnp.eye(slopes.shape[1], dtype=slopes.dtype)
-        ball = Ball(jnp.zeros_like(slopes[0]), identity / size)
+        size, identity = 0.02 * guess, xp.eye(slopes.shape[1], dtype=slopes.dtype)
+        ball = Ball(xp.zeros_like(slopes[0]), identity / size)
         _, weights = solve_master(slopes, errors * size, self.valid, ball, guess * size, 1e-2)
         # Never do worse than the best single plane, which may be the average or the old mixture.
-        floors = jnp.where(self.valid, errors + norm(slopes), jnp.inf)
-        solved = weights @ errors + norm(weights @ slopes) < jnp.min(floors)
-        weights = jnp.where(solved, weights, jnp.arange(floors.size) == jnp.argmin(floors))
-        lightest = lax.top_k(jnp.where(self.valid, -weights, 1)[_RESERVED:].astype(jnp.float32), self.spare.size)[1]
-        cuts = jax.tree.map(lambda part, best: part.at[_MIXTURE].set(best), self.cuts, self.cuts.mixed(weights))
+        floors = xp.where(self.valid, errors + norm(slopes), np.inf)
+        solved = weights @ errors + norm(weights @ slopes) < xp.min(floors)
+        weights = xp.where(solved, weights, xp.arange(floors.size) == xp.argmin(floors))
+        lightest = largest_indices(xp.where(self.valid, -weights, 1)[_RESERVED:], self.spare.size).astype(np.int32)
+        cuts = jax.tree.map(lambda part, best: set_at(part, _MIXTURE, best), self.cuts, self.cuts.mixed(weights))
         return Envelope(
-            cuts, self.valid.at[_MIXTURE].set(jnp.any(self.valid)), self.mass, _RESERVED + lightest, 0 * self.cursor
+            cuts, set_at(self.valid, _MIXTURE, self.valid.any()), self.mass, _RESERVED + lightest, 0 * self.cursor
         )

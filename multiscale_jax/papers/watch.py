@@ -10,7 +10,7 @@ from ..core.counting import tally
 from ..core.problem import Problem, Report, report
 from ..evidence.claims import has_escaped
 from ..evidence.distance import aim, check_at_best
-from ..kernels.numerics import epsilon, norm, positive_or, unit
+from ..kernels.numerics import epsilon, namespace, norm, positive_or, unit
 from ..reading.smooth import Point
 
 _UPDATE, _CHECK = range(2)
@@ -31,7 +31,7 @@ class Watch(NamedTuple):
 
     @property
     def has_stalled(self) -> Array:
-        return self.steps - self.improved_at > jnp.maximum(self.patience, self.steps // 4)
+        return self.steps - self.improved_at > namespace(self.steps).maximum(self.patience, self.steps // 4)
 
     def after(
         self, problem: Problem, old: Point, point: Point, queries: Any, rounds: Any, **shown: Any
@@ -60,5 +60,5 @@ class Watch(NamedTuple):
     def check(self, problem: Problem, budget: Array) -> tuple["Watch", Report]:
         best, verdict = check_at_best(problem, self.best, self.has_stalled, budget)
         stuck = self.has_stalled | (norm(best.gradient) == 0)
-        watch = self._replace(mu=jnp.minimum(self.mu / 4, verdict.mu))
+        watch = self._replace(mu=namespace(self.mu).minimum(self.mu / 4, verdict.mu))
         return watch, verdict.report(best, stuck=stuck, phase=_UPDATE)

@@ -75,6 +75,12 @@ def hessian_product(fn: Callable[..., Array], x: Array, *row: Any, like: Traced 
     return difference
 
 
+def scaled_product(fn: Traced, x: Array, scale: Array | None) -> Function:
+    """`hessian_product`, with a diagonal preconditioner on both sides."""
+    product = hessian_product(fn, x)
+    return product if scale is None else lambda v: scale * product(scale * v)
+
+
 @query
 def hessian_images(fn: Traced, x: Array, rows: Array) -> Array:
     """One round of products with the Hessian. An entry that is not finite counts as no curvature."""

@@ -1,7 +1,7 @@
 """The one loop that runs every method. It owns stopping, counting, history and progress.
 
 The same steps run in three ways. Under `jit` they join into one compiled loop. Outside it, the default methods run
-on the host and compile only their queries, and the others run compiled, in slices.
+on the host and compile only their queries. The others run compiled, in slices, but for their `light` phases.
 """
 
 import dataclasses
@@ -121,7 +121,7 @@ class _Programs:
     """The compiled forms of one kind of solve."""
 
     def __init__(self, steps: _Steps) -> None:
-        self.bar = steps.bar
+        self.steps = steps
         self.start, self.finish = (
             quick_jit(lambda *args: steps.start(*args)),
             quick_jit(lambda *args: steps.finish(*args)),
@@ -136,24 +136,36 @@ def _programs(method: Method, history: bool, progress: bool, _structure: Any) ->
     return _Programs(_steps(method, history, progress))
 
 
+def _with_host_options(problem: Problem) -> Problem:
+    options = {name: getattr(problem, name) for name in ("x0", "radius", "rtol", "atol", "max_rounds")}
+    return dataclasses.replace(problem, **to_host(options))
+
+
 def _run_in_slices(programs: _Programs, problem: Problem, run: _Run) -> _Run:
     steps, phase = 1, int(run.report.phase)
+    is_light = [hasattr(step, "is_light") and not is_split(problem) for step in programs.steps.method.phases(problem)]
     try:
         while int(run.status) == Status.RUNNING:
             began = time.perf_counter()
-            run = programs.advance(phase, problem, run, np.int32(steps))
+            if is_light[phase]:
+                with np.errstate(all="ignore"):
+                    new = programs.steps.step(phase, _with_host_options(problem), to_host(run))
+                run = jax.tree.map(
+                    lambda leaf, like: leaf if leaf.dtype == like.dtype else leaf.astype(like.dtype), new, run
+                )
+            else:
+                run = programs.advance(phase, problem, run, np.int32(steps))
             previous, phase = phase, int(run.report.phase)
             speedup = _SECONDS_PER_CALL / (time.perf_counter() - began)
             steps = max(1, int(steps * min(speedup, 16))) if phase == previous else 1
         return run
     finally:
-        if programs.bar:
-            programs.bar.close()
+        if programs.steps.bar:
+            programs.steps.bar.close()
 
 
 def _run_on_host(steps: _Steps, problem: Problem) -> tuple[Solution, Array, PyTree]:
-    options = {name: getattr(problem, name) for name in ("x0", "radius", "rtol", "atol", "max_rounds")}
-    problem = dataclasses.replace(problem, **to_host(options | {"key": jax.random.key_data(problem.key)}))
+    problem = _with_host_options(problem)
     try:
         with np.errstate(all="ignore"):
             run = steps.start(problem)

@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from ..atoms.polyhedral import Hinge, Maximum
+from ..core.closures import with_shortcut
 from ..core.compiling import query, quick_jit, to_host
-from ..core.control import held_fixed, is_staging, is_traced
+from ..core.control import held_fixed, is_staging, is_traced, select, set_at
 from ..core.counting import tally
 from ..core.inputs import check_number
 from ..core.solution import Solution, replace
@@ -20,7 +21,7 @@ from ..core.variables import Layout
 from ..cutting.losses import Losses
 from ..cutting.oracle import TracedRound
 from ..evidence.planes import Witness
-from ..kernels.blocks import num_rows
+from ..kernels.blocks import take_rows
 from ..kernels.numerics import PyTree, finite_or, namespace, positive_or
 from ..linalg.maps import Sparse
 from ..lowering.constraints import Constraints
@@ -28,7 +29,7 @@ from ..lowering.expression import Expression, Unreadable, applied, summed, total
 from ..lowering.reader import Reader
 from ..reading.tracing import Traced, trace
 from .driver import on_device
-from .rows import Pass, solve_on_rows
+from .rows import ROUGH, Pass, compile_on_rows, solve_on_rows
 from .structured import bundle_for, pose_form, solve_black_box, solve_form
 
 _LEAST_ROWS = 1024
@@ -117,21 +118,30 @@ class _Tail(NamedTuple):
         weights = np.nan * fixed[0] if witness is None else _weights(held_fixed(fn), witness, x)
         return replace(_counted(solution, losses), weights=weights), x
 
-    def on(self, rows: np.ndarray, share: Any) -> "_Tail":
-        data = jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[rows], self.losses.data))
-        losses = dataclasses.replace(self.losses, data=data, count=num_rows(data))
-        return self._replace(losses=losses, given=(self.given[0], data, *self.given[2:]), share=share)
+    def around(self, x: Any) -> "_Tail":
+        return self
 
-    def solve(self, chosen: np.ndarray, pilot: Pass, options: dict[str, Any]) -> tuple[Solution, Any]:
-        inner, x = to_host(self.on(chosen, self.share).solve_whole(options, False))
-        weights = np.zeros_like(pilot.distances)
-        weights[chosen] = inner.weights
-        return replace(inner, weights=weights), x
+    def solve(
+        self, chosen: Any, pilot: Pass | None, options: dict[str, Any], is_sample: Any = False
+    ) -> tuple[Solution, Any]:
+        xp, count, share = namespace(chosen), self.losses.count, self.share
+        data = (
+            jax.device_put(take_rows(to_host(self.losses.data), chosen))
+            if xp is np
+            else take_rows(self.losses.data, chosen)
+        )
+        share = None if share is None else select(is_sample, xp.minimum(share * (count / len(chosen)), 1), share)
+        losses = dataclasses.replace(self.losses, data=data, count=len(chosen))
+        found = self._replace(losses=losses, given=(self.given[0], data, *self.given[2:]), share=share).solve_whole(
+            options, False
+        )
+        inner, x = to_host(found) if xp is np else found
+        return replace(inner, weights=set_at(xp.zeros(count, x.dtype), chosen, vars(inner)["weights"])), x
 
-    def read(self, x: Any, pilot: Pass | None = None) -> Pass:
+    def read(self, x: Any) -> Pass:
         values = _values(self.losses, x)
         value, level = (values.max(),) * 2 if self.share is None else _tail_of(values, self.share)
-        return Pass(x, value, 0 * value, np.nextafter(level, -np.inf) - values, self.losses.queries(1))
+        return Pass(x, value, 0 * value, namespace(level).nextafter(level, -np.inf) - values, self.losses.queries(1))
 
 
 def solve_tail(
@@ -152,15 +162,22 @@ def solve_tail(
         # A tail of less than one loss is the maximum.
         share = namespace(tail).minimum(1 / (tail * losses.count), 1).astype(start.dtype)
     whole = _Tail(losses, given, start, layout, constraints, share, progress)
-    if history or losses.mesh or is_staging() or is_traced((losses, start, constraints, tail, options)):
-        return on_device(whole.solve_whole(options, history)[0])
+    in_full = lambda: on_device(whole.solve_whole(options, history)[0])
+    if (
+        history
+        or losses.mesh
+        or is_traced(tail)
+        or (is_traced((losses, start, constraints, options)) and not is_staging())
+    ):
+        return in_full()
     # The tail twice over, and room for the rows that decide x.
     kept = max(_LEAST_ROWS, 2 * int(1 / (share or 1)) + 8 * start.size)
     if 4 * kept > losses.count:
-        return on_device(whole.solve_whole(options, history)[0])
+        return in_full()
+    if is_staging():
+        return with_shortcut(in_full, lambda: compile_on_rows(whole, start, losses.count, kept, options))
     sample = np.sort(np.random.default_rng(0).choice(losses.count, kept, replace=False))
-    rough = whole.on(sample, share and np.minimum(share * losses.count / kept, 1))
-    first, x = to_host(rough.solve_whole(options | {"rtol": 1e-2}, False))
+    first, x = whole.solve(sample, None, options | {"rtol": ROUGH}, is_sample=True)
     with np.errstate(all="ignore"):
         return on_device(solve_on_rows(whole, first, whole.read(x), kept, options))
 

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...core.compiling import light
 from ...core.control import select
 from ...core.inputs import check_count
 from ...core.problem import Method, Problem, Report, Step, method, opening_report
@@ -64,6 +65,7 @@ class _Accelerated(Method):
         watch, report = state.watch.after(problem, state.point, point, *found.cost)
         return _State(kept[0], kept[1], kept[2], watch), report
 
+    @light
     def _check(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         watch, report = state.watch.check(problem, budget)
         return state._replace(watch=watch), report

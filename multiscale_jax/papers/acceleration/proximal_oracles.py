@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...core.control import loop
+from ...core.linear import decomposed
 from ...kernels import agd_query_point, agd_step
 from ...kernels.numerics import Scalar, norm, positive_or
 from .framework import Oracles
@@ -41,7 +42,7 @@ def taylor_descent(fn: Callable[[Array], Array], order: int, lipschitz: Scalar, 
     def prox(x: Array) -> tuple[Array, Any, Any]:
         if order == 1:
             return x - gradient(x) / weight, 1, 1
-        curvatures, basis = jnp.linalg.eigh(jax.jacfwd(gradient)(x))
+        curvatures, basis = decomposed("eigh", jax.jacfwd(gradient)(x))
         curvatures, slope = jnp.maximum(curvatures, 0), gradient(x) @ basis
         step = _regularized_step(curvatures, slope, weight, order)
         if order == 2:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...core.compiling import light
 from ...core.control import select, when
 from ...core.counting import add, tally
 from ...core.inputs import check_count
@@ -150,11 +151,12 @@ class BandSearch(Method):
             phase=jnp.where(won | stalled, _CHECK, _RACE),
         )
 
+    @light
     def _check(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         best, mu, top = state.best, state.levels.mu[0, 0], state.levels.lipschitz[0, -1]
         best, verdict = check_at_best(problem, best, state.stalled, budget)
         too_slow = (verdict.mu > 0) & (verdict.smallest * 1.2 < mu) & bool(self.mu)
-        too_fast = jnp.isfinite(verdict.largest) & (verdict.largest / 1.2 > top) & bool(self.lipschitz)
+        too_fast = (verdict.largest < jnp.inf) & (verdict.largest / 1.2 > top) & bool(self.lipschitz)
         at_floor = state.stalled & (norm(best.gradient) <= gradient_noise(best.x, top))
         stuck = verdict.flat | at_floor | (state.attempts >= _MOST_ATTEMPTS)
         detail = select(too_fast, (verdict.largest, self.lipschitz or top), (verdict.smallest, self.mu or mu))

@@ -6,12 +6,12 @@ import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...core.control import is_traced
 from ...core.problem import MOST_ROUNDS
+from ...kernels.numerics import namespace
 
 Bands: TypeAlias = Sequence[tuple[float, float]]
 MOST_BANDS = 12
@@ -67,14 +67,16 @@ class Levels(NamedTuple):
 
 def merge_levels(mu: Array, lipschitz: Array, split: Array) -> Levels:
     """Join each ascending interval to the next, except where `split` is true."""
-    level = jnp.concatenate([jnp.zeros(1, jnp.int32), jnp.cumsum(split, dtype=jnp.int32)])
-    index = jnp.arange(len(mu))
-    source = jnp.minimum(index, level[-1])
-    lows, highs = jax.ops.segment_min(mu, level, len(mu)), jax.ops.segment_max(lipschitz, level, len(mu))
-    return Levels(lows[source], highs[source], index <= level[-1])
+    xp, index = namespace(mu, split), np.arange(len(mu), dtype=np.int32)
+    level = (split & (index[:-1] < index[:, None])).sum(axis=1)
+    is_in = level == xp.minimum(index, level[-1])[:, None]
+    return Levels(
+        xp.where(is_in, mu, np.inf).min(axis=1), xp.where(is_in, lipschitz, 0).max(axis=1), index <= level[-1]
+    )
 
 
 def contradicted_edge(levels: Levels, curvature: Array) -> Array:
     """The edge of a band that is nearest to `curvature`, as a ratio."""
-    edges = jnp.concatenate([levels.mu, levels.lipschitz]).astype(curvature.dtype)
-    return edges[jnp.argmin(jnp.abs(jnp.log(edges / curvature)))]
+    xp = namespace(curvature)
+    edges = xp.concatenate([levels.mu, levels.lipschitz]).astype(curvature.dtype)
+    return edges[abs(xp.log(edges / curvature)).argmin()]

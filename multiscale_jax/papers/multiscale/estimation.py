@@ -2,19 +2,20 @@
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...core.control import is_traced
+from ...core.compiling import to_host
+from ...core.control import is_staging, is_traced, largest_indices
 from ...core.inputs import as_args, as_key
 from ...core.variables import flatten_start
-from ...evidence.spectrum import FINE_STEPS_PER_OCTAVE, Spectrum, survey
-from ...kernels.numerics import PyTree, full_precision
-from ...reading.smooth import evaluate, hessian_product
-from ...reading.tracing import Traced, trace
+from ...evidence.spectrum import FINE_STEPS_PER_OCTAVE, Spectrum, survey_at
+from ...kernels.numerics import PyTree, full_precision, namespace
+from ...reading.smooth import evaluate
+from ...reading.tracing import trace
 from .bands import Levels, merge_levels
 from .schemes import CleanOnce, Scheme
 
@@ -26,33 +27,27 @@ _MOST_REPORTED = 6
 
 def cheapest_levels(spectrum: Spectrum, scheme: Scheme, most: int) -> Levels:
     """Split the spectrum at those of its widest gaps that save `scheme` queries."""
-    cells, grid = spectrum.occupied & spectrum.lasting, spectrum.grid
-    index = jnp.arange(cells.size)
-    previous = jnp.roll(jax.lax.cummax(jnp.where(cells, index, -1)), 1).at[0].set(-1)
-    widths, above = jax.lax.top_k(jnp.where(cells & (previous >= 0), index - previous, 0), most - 1)
-    wide = widths > FINE_STEPS_PER_OCTAVE
-    above = jnp.sort(jnp.where(wide, above, cells.size - 1))
+    xp, cells, grid = namespace(spectrum.grid), spectrum.occupied & spectrum.lasting, spectrum.grid
+    index = np.arange(cells.size, dtype=np.int32)
+    latest = (np.maximum.accumulate if xp is np else jax.lax.cummax)(xp.where(cells, index, -1))
+    previous = xp.where(index > 0, xp.roll(latest, 1), -1)
+    gaps = xp.where(cells & (previous >= 0), index - previous, 0)
+    above = largest_indices(gaps, most - 1)
+    wide = gaps[above] > FINE_STEPS_PER_OCTAVE
+    above = xp.sort(xp.where(wide, above, cells.size - 1))
     # Ritz values lie inside their band, so each edge is moved outward.
     top = spectrum.largest * _MARGIN
-    lowest = jnp.where(spectrum.mu > 0, jnp.maximum(spectrum.mu, spectrum.smallest / 1.25), spectrum.smallest / 2)
-    lows = jnp.concatenate(
-        [jnp.minimum(lowest, spectrum.smallest / _MARGIN)[None], jnp.minimum(grid[above] / _MARGIN, top)]
-    )
-    highs = jnp.concatenate([jnp.where(wide, grid[previous[above] + 1] * _MARGIN, top), top[None]])
+    lowest = xp.where(spectrum.mu > 0, xp.maximum(spectrum.mu, spectrum.smallest / 1.25), spectrum.smallest / 2)
+    lows = xp.append(xp.minimum(lowest, spectrum.smallest / _MARGIN), xp.minimum(grid[above] / _MARGIN, top))
+    highs = xp.append(xp.where(wide, grid[xp.minimum(previous[above] + 1, cells.size - 1)] * _MARGIN, top), top)
 
-    def cost(split: Array) -> Array:
+    def cost(split: Any) -> Array:
         levels = merge_levels(lows, highs, split & wide)
         return (1 + _DIGITS_TO_GAIN / scheme.rates(levels)[0]) * (1 + scheme.inner_cost(scheme.lengths(levels))[0])
 
-    splits = jnp.array(list(itertools.product([False, True], repeat=most - 1)), bool)
-    return merge_levels(lows, highs, splits[jnp.argmin(jax.vmap(cost)(splits))] & wide)
-
-
-@jax.jit
-def _estimate(fn: Traced, x: Array, key: Array) -> tuple[Levels, Array, Array]:
-    spectrum = survey(hessian_product(fn, x), jax.random.normal(key, x.shape, x.dtype), _MOST_PRODUCTS)
-    usable = evaluate(fn, x).finite & ~jnp.isnan(spectrum.cg.pivot)
-    return cheapest_levels(spectrum, CleanOnce(), _MOST_REPORTED), spectrum.mu > 0, usable
+    splits = xp.array(list(itertools.product([False, True], repeat=most - 1)), bool)
+    costs = np.array(list(map(cost, splits))) if xp is np else jax.vmap(cost)(splits)
+    return merge_levels(lows, highs, splits[costs.argmin()] & wide)
 
 
 @full_precision
@@ -73,11 +68,15 @@ def estimate_bands(
     """
     args = as_args(args)
     x, layout = flatten_start(x0, args)
-    levels, positive, usable = _estimate(trace(fn, x, layout, (), args, "fn"), x, as_key(key))
-    if is_traced(levels):
+    traced = trace(fn, x, layout, (), args, "fn")
+    if is_staging() or is_traced((traced, x, key)):
         raise TypeError("estimate_bands cannot be traced. Inside jit or vmap, give the method bands=None.")
-    if not usable:
+    x, seed = to_host(x), np.ravel(jax.random.key_data(as_key(key)))
+    spectrum = survey_at(traced, x, np.random.default_rng(seed).standard_normal(x.shape, x.dtype), _MOST_PRODUCTS)
+    if not evaluate(traced, x).finite or np.isnan(spectrum.cg.pivot):
         raise ValueError("fn or its derivatives are not finite (NaN or infinity) at x0.")
-    if not positive:
+    if not spectrum.mu > 0:
         raise ValueError("fn has no bands at x0: its Hessian is singular or not convex, to this precision.")
+    with np.errstate(all="ignore"):
+        levels = cheapest_levels(spectrum, CleanOnce(), _MOST_REPORTED)
     return tuple((mu, top) for mu, top in np.column_stack(levels[:2])[np.asarray(levels.used)].tolist())

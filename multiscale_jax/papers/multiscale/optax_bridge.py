@@ -6,6 +6,7 @@ import jax
 import optax
 from jax import Array
 
+from ...core.compiling import light
 from ...core.control import first_of
 from ...core.inputs import check_choice
 from ...core.problem import MOST_ROUNDS, Method, Problem, Report, Step, method, opening_report
@@ -116,6 +117,7 @@ class Optax(Method):
         watch, report = state.watch.after(problem, old, point, 1 + searched, 1 + searched, non_finite=~point.finite)
         return _State(point, inner, watch), report
 
+    @light
     def _check(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         watch, report = state.watch.check(problem, budget)
         return state._replace(watch=watch), report

@@ -9,6 +9,7 @@ from jax import Array
 from ...core.problem import MOST_ROUNDS
 from ...kernels import agd_query_point, agd_step, gd_step
 from ...kernels.chebyshev import chebyshev_step
+from ...kernels.numerics import namespace
 from ...reading.smooth import Function, Point
 from .bands import Levels
 from .recursions import Plan, branch, bsls, clean_once, descent
@@ -23,7 +24,7 @@ class Memory(NamedTuple):
 
 
 def restart(x: Array) -> Memory:
-    return Memory(x, jnp.zeros((), x.dtype), jnp.array(True))
+    return Memory(x, namespace(x).zeros((), x.dtype), namespace(x).array(True))
 
 
 def _module(levels: Levels) -> Any:

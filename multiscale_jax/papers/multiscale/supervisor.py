@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...core.compiling import light
 from ...core.control import first_of, select
 from ...core.counting import tally
 from ...core.problem import Problem, Report, Step, opening_report, report
 from ...evidence.claims import has_escaped
 from ...evidence.distance import aim, check_at_best, gradient_noise, surveyed
-from ...evidence.spectrum import survey
-from ...kernels.numerics import epsilon, norm, positive_or, unit
-from ...reading.smooth import Point, evaluate, hessian_product
+from ...evidence.spectrum import survey_at
+from ...kernels.numerics import epsilon, namespace, norm, positive_or, unit
+from ...reading.smooth import Point, evaluate
 from .bands import Bands, Levels, contradicted_edge
 from .estimation import cheapest_levels
 from .schemes import Memory, Scheme, as_count, given_levels, restart
@@ -87,16 +88,17 @@ class Supervisor(NamedTuple):
         phase = self.first_scheme if self.bands else self.estimate_phase
         return state, opening_report(point.x, point.value, point.finite, phase=phase)
 
+    @light
     def estimate(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
-        best = state.best
-        spectrum = survey(hessian_product(problem.objective, best.x), problem.normal(best.x.shape), budget)
+        xp, best = namespace(problem.x0), state.best
+        spectrum = survey_at(problem.objective, best.x, problem.normal(best.x.shape), budget)
         levels = cheapest_levels(spectrum, self.shortcut or self.proved, self.most_levels)
         # Where the curvature moves too fast for bands, use one band and ever shorter steps.
-        ones = jnp.ones_like(levels.mu)
+        ones = xp.ones_like(levels.mu)
         top = levels.lipschitz[-1] * 4.0 ** (state.caution - 1).astype(ones.dtype)
-        levels = select(state.caution >= 2, Levels(levels.mu[0] * ones, top * ones, jnp.arange(ones.size) == 0), levels)
+        levels = select(state.caution >= 2, Levels(levels.mu[0] * ones, top * ones, xp.arange(ones.size) == 0), levels)
         trouble = surveyed(problem, best, spectrum, budget)
-        phase = jnp.where(state.caution == 0, self.first_scheme, _PROVED)
+        phase = xp.where(state.caution == 0, self.first_scheme, _PROVED)
         state, steps = _restarted(state._replace(levels=levels)), spectrum.cg.steps
         return state, report(best.x, best.value, queries=tally(steps), rounds=steps, phase=phase, **trouble)
 
@@ -146,16 +148,17 @@ class Supervisor(NamedTuple):
             best.x, best.value, unbounded=has_escaped(problem, best.x, best.value), phase=phase_next, **counts
         )
 
+    @light
     def check(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
-        levels = self.levels(state)
+        xp, levels = namespace(problem.x0), self.levels(state)
         best, verdict = check_at_best(problem, state.best, state.stalled, budget)
         stuck = state.stalled | (state.wariness < 1e-4) | verdict.flat
         unexplained = stuck & ~verdict.is_final & ~verdict.at_rounding
         evidence: dict[str, Any] = {"phase": self.estimate_phase}
         if self.bands:
             too_slow = (verdict.mu > 0) & (verdict.smallest * _GRID_SLACK < levels.mu[0])
-            too_fast = jnp.isfinite(verdict.largest) & (verdict.largest / _GRID_SLACK > levels.lipschitz[-1])
-            inside = jnp.any((levels.mu <= 1.01 * state.secant) & (state.secant <= 1.01 * levels.lipschitz))
+            too_fast = xp.isfinite(verdict.largest) & (verdict.largest / _GRID_SLACK > levels.lipschitz[-1])
+            inside = xp.any((levels.mu <= 1.01 * state.secant) & (state.secant <= 1.01 * levels.lipschitz))
             between = ~inside & (state.secant > 0) & state.stalled & unexplained
             seen = first_of((too_fast, verdict.largest), (too_slow, verdict.smallest), otherwise=state.secant)
             detail = seen, contradicted_edge(levels, seen)

@@ -1,0 +1,66 @@
+"""Functions of no arguments, traced so that what they close over becomes their arguments."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from .control import when
+from .variables import Frame, join_arrays, split_arrays
+
+T = TypeVar("T")
+
+
+class Closure(NamedTuple):
+    program: Any  # a jaxpr from `read` to the arrays of the result
+    read: list
+    frame: Frame  # the rest of the result
+
+    @staticmethod
+    def of(fn: Callable[[], Any]) -> "Closure":
+        frames = []
+
+        def arrays() -> list:
+            found, frame = split_arrays(fn(), lambda leaf: isinstance(leaf, Array))
+            frames.append(frame)
+            return found
+
+        closed = jax.make_jaxpr(arrays)()
+        program = jax.make_jaxpr(lambda *read: jax.core.eval_jaxpr(closed.jaxpr, read))(*closed.consts)
+        return Closure(program, list(closed.consts), frames[0])
+
+
+def run(program: Any, *args: Array) -> list:
+    return jax.core.eval_jaxpr(program.jaxpr, program.consts, *args)
+
+
+def jvp_of_moving(fn: Callable[..., list], args: Any, moving: dict[int, Array]) -> tuple[list, list]:
+    """`jax.jvp` with respect to those arguments alone that have a tangent in `moving`."""
+    moved = lambda new: fn(*(new.get(at, arg) for at, arg in enumerate(args)))
+    return jax.jvp(moved, ({at: args[at] for at in moving},), (moving,))
+
+
+def differentiated_as(quick: Callable[..., list], exact: Callable[..., list], args: list) -> list:
+    """`quick(*args)`, but under differentiation `exact(*args)`, which is to give the same."""
+
+    def rule(args: tuple, tangents: tuple) -> tuple[list, list]:
+        return jvp_of_moving(exact, args, {at: dot for at, dot in enumerate(tangents) if type(dot) is not SymbolicZero})
+
+    either = jax.custom_jvp(lambda *args: quick(*args))
+    either.defjvp(rule, symbolic_zeros=True)
+    return either(*args)
+
+
+def with_shortcut(exact: Callable[[], T], quick: Callable[[], tuple[T, Array]]) -> T:
+    """The result of `quick` if it says that it is done. Otherwise, and under differentiation, that of `exact`."""
+    (slow, of_slow, frame), (fast, of_fast, _) = Closure.of(exact), Closure.of(quick)
+    count = len(of_slow)
+    whole = lambda *args: run(slow, *args[:count])
+
+    def shortened(*args: Array) -> list:
+        *found, is_done = run(fast, *args[count:])
+        return when(~is_done, lambda _: whole(*args), found)
+
+    return join_arrays(differentiated_as(shortened, whole, [*of_slow, *of_fast]), frame)
