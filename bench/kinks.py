@@ -83,6 +83,10 @@ def kinks(quick):
     yield faster("those five, geometric mean", "CVXPY, Clarabel", *np.exp(np.log(times).mean(axis=0)))
 
 
+def quadratic(x, hessian, linear):
+    return x @ hessian @ x / 2 + linear @ x
+
+
 def small_programs(quick):
     rng, repeats = np.random.default_rng(0), 1 if quick else 20
     root, rows, linear, limits = (

@@ -33,7 +33,7 @@ def is_on_cpu(data: PyTree) -> bool:
 
 def default_platform() -> str:
     """That of `jax.default_device`, if it is set."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.default_device.value
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 

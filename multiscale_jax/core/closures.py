@@ -7,6 +7,7 @@ import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from ..kernels.numerics import full_precision
 from .control import when
 from .variables import Frame, join_arrays, split_arrays
 
@@ -45,6 +46,7 @@ def jvp_of_moving(fn: Callable[..., list], args: Any, moving: dict[int, Array]) 
 def differentiated_as(quick: Callable[..., list], exact: Callable[..., list], args: list) -> list:
     """`quick(*args)`, but under differentiation `exact(*args)`, which is to give the same."""
 
+    @full_precision
     def rule(args: tuple, tangents: tuple) -> tuple[list, list]:
         return jvp_of_moving(exact, args, {at: dot for at, dot in enumerate(tangents) if type(dot) is not SymbolicZero})
 

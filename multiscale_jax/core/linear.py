@@ -10,7 +10,7 @@ import scipy.sparse
 from jax import Array, lax
 from scipy.linalg import blas, lapack
 
-from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or
+from ..kernels.numerics import epsilon, finite_or, full_precision, namespace, norm, positive_or
 from .control import when
 from .sparse import row_blocks
 from .tiles import in_tiles
@@ -52,6 +52,7 @@ def _traced_solve(factor: Array, b: Array) -> Array:
 
 
 @_traced_solve.defjvp
+@full_precision
 def _solve_for_tangent(args: tuple, tangents: tuple) -> tuple[Array, Array]:
     """By the same solve, which so stays in tiles in reverse mode too."""
     (factor, b), product = args, lambda factor, x: factor @ (x @ factor)

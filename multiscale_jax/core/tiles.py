@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Literal, Primitive, jaxprs_in_params, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
+from ..kernels.numerics import full_precision
 from .closures import Closure, jvp_of_moving, run
 from .control import is_staging
 from .variables import join_arrays
@@ -158,6 +159,7 @@ def _note_axis(args: Sequence[Array], dims: Sequence, *, axes: tuple[Axis, ...],
     return results, [0] * len(results)
 
 
+@full_precision
 def _differentiate(args: Sequence[Array], tangents: Sequence, **params: Any) -> tuple[list, list]:
     """The program is taken whole. The solves inside it have no derivative, and so stay in their own tiles."""
     moving = {at: tangent for at, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}

@@ -56,9 +56,12 @@ def certify(program: Quadratic, rows: Rows, duals: Duals, floors: Array, easing:
     y = jnp.where(is_row & ~program.is_equality, jnp.maximum(y, 0), y)
     slope = weight * program.slope + program.pull(y)
     residual = program.free(slope)
-    # A tangent taken a sliver of u's rounding away is as good.
-    sizes = abs(y) + weight * abs(program.bend(errors)) / eps**0.75
-    terms = weight * abs(program.slope) + (abs(program.scale) * sizes) @ abs(program.matrix)
+    pulled = lambda sizes: (abs(program.scale) * sizes) @ abs(program.matrix)
+    terms = weight * abs(program.slope) + pulled(abs(y))
+    # A square's tangent taken a sliver of u's rounding away is as good.
+    slivers = (
+        weight * pulled(program.is_square * abs(program.bend(errors))) / eps**0.75 if program.is_square.any() else 0
+    )
 
     excess, bent = jnp.where(is_row, program.excess(u), 0), program.bend(u)
     broken, eased = jnp.maximum(excess, 0), jnp.where(is_row, program.excess(u + easing), 0)
@@ -77,7 +80,7 @@ def certify(program: Quadratic, rows: Rows, duals: Duals, floors: Array, easing:
             excess > ROUNDINGS * (errors + jnp.where(program.offset == 0, floors, 0)),
         ],
     )
-    is_steep = ~(abs(residual) <= ROUNDINGS * eps * terms + tiny(x)) | (terms == np.inf)
+    is_steep = ~(abs(residual) <= ROUNDINGS * eps * (terms + slivers) + tiny(x)) | (terms == np.inf)
     linear, linear_size, tilt, is_tilted = reduced(
         [program.slope * x, abs(program.slope * x), abs(residual * x)], [is_steep]
     )

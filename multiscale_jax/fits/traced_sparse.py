@@ -37,9 +37,9 @@ def _on_the_host(fit: Callable[..., Solution], table: Any, args: tuple, options:
     if options.get("key") is not None:
         options = options | {"key": jax.random.key_data(as_key(options["key"]))}
     traced, frame = split_arrays((table, args, options), is_traced)
-    is_wide = jax.config.jax_enable_x64  # a setting that the callback's thread may not share
+    is_wide = jax.enable_x64.value  # a setting that the callback's thread may not share
 
-    def solve(*arrays: Array) -> list:
+    def solve(*arrays: Any) -> list:
         table, args, options = join_arrays(arrays, frame)
         return jax.tree.leaves(fit(table, *args, **options))
 
@@ -56,7 +56,7 @@ def _on_the_host(fit: Callable[..., Solution], table: Any, args: tuple, options:
         return jax.tree.leaves(fit(as_array(table, "A"), *args, **options))
 
     call_back = lambda *arrays: jax.pure_callback(solve_on_host, types, *arrays, vmap_method="sequential")
-    return structure.unflatten(differentiated_as(call_back, solve_dense, traced))
+    return jax.tree.unflatten(structure, differentiated_as(call_back, solve_dense, traced))
 
 
 def keeps_sparse(*dense_with: str) -> Callable[[Callable[P, Solution]], Callable[P, Solution]]:

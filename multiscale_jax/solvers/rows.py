@@ -99,7 +99,10 @@ def compile_on_rows(rows: Rows, start: Array, count: int, kept: int, options: di
         near, is_sample = rows.around(x), tries == 0
         pilot = near.read(x)
         nearest = lambda _: largest_indices(jnp.where(joined, np.inf, -pilot.distances), kept)
-        own = {"rtol": jnp.where(is_sample, ROUGH, rtol), "max_rounds": jnp.maximum(most - rounds - 1, 1)}
+        own = {
+            "rtol": jnp.where(is_sample, ROUGH, rtol),
+            "max_rounds": jnp.maximum((most - rounds - 1) // (1 + is_sample), 1),
+        }
         inner, end = near.solve(when(~is_sample, nearest, jnp.asarray(sample)), pilot, options | own, is_sample)
         whole = near.read(end)
         queries, rounds = add(queries, inner._queries, whole.queries), rounds + inner.rounds + 1
@@ -111,8 +114,7 @@ def compile_on_rows(rows: Rows, start: Array, count: int, kept: int, options: di
         return state, arrays, ~is_sample & (found.status != Status.RUNNING.value)
 
     first = jnp.asarray(start), jnp.zeros(count, bool), np.int32(0), np.int32(0), tally(0)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, *first)[1:])
-    _, arrays, is_done = loop(
-        lambda now: ~now[2] & (now[0][2] <= _TRIES), lambda now: attempt(*now[0]), (first, *blank)
-    )
+    blank: Any = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, *first)[1:])
+    carry: Any = first, *blank
+    _, arrays, is_done = loop(lambda now: ~now[2] & (now[0][2] <= _TRIES), lambda now: attempt(*now[0]), carry)
     return join_arrays(arrays, frames[0]), is_done
