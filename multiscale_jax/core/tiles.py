@@ -51,6 +51,8 @@ _COSTLY = (
     "sort",
     "in_tiles",
 )
+# A branch seldom runs, and may spill out of the cache by this factor.
+_SELDOM = 8
 _PER_MEMBER = object()
 
 
@@ -102,6 +104,7 @@ def _largest_own(jaxpr: Any, is_shared: Sequence[bool]) -> int:
         own = [var for var, flag in zip(step.invars, flags, strict=True) if not flag]
         inside = [flag and var.aval.ndim > 1 for var, flag in zip(step.invars, flags, strict=True)]
         sizes = [_largest_own(inner, inside) for inner in jaxprs_in_params(step.params)]
+        sizes = [size // _SELDOM for size in sizes] if step.primitive.name == "cond" else sizes
         largest = max(largest, *sizes, *(_bytes(var.aval) for var in (*own, *step.outvars)))
     return largest
 

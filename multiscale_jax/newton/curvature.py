@@ -28,8 +28,12 @@ class Curvature(NamedTuple):
     rounds: Array
 
     def solve(self, gradient: Array) -> Array:
-        """H⁺·gradient."""
-        return namespace(gradient).where(self.flat, 0, gradient @ self.basis.T) @ self.basis
+        return solve_in(self.basis, self.flat, gradient)
+
+
+def solve_in(basis: Array, flat: Array, gradient: Array) -> Array:
+    """H⁺·gradient."""
+    return namespace(gradient).where(flat, 0, gradient @ basis.T) @ basis
 
 
 def measure_curvature(fn: Traced, x: Array, budget: Array | int) -> Curvature:

@@ -1,18 +1,21 @@
 """A Newton step with the whole Hessian."""
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
 from jax import Array
 
-from ..core.control import when
+from ..core.control import first_of
 from ..core.counting import tally
 from ..core.problem import Problem, Report, report
 from ..evidence.claims import LINE_PROBES, ZERO_MARGIN, zero_length
 from ..evidence.surround import PAIRS, PROBES, ROOM, confirm_distance
 from ..kernels.numerics import epsilon, namespace, norm, positive_or, tiny, unit
 from ..reading.smooth import Point, rounding
-from .curvature import Curvature, measure_curvature
+from .curvature import Curvature, measure_curvature, solve_in
 from .line_search import line_search
-from .progress import WIDE, WITH_MATRIX, State, limit_length, review
+from .progress import CHECK, WIDE, WITH_MATRIX, State, limit_length, review
 
 # A step that has to be cut to less than this shows that the Hessian here says little about the way ahead.
 _MISLED = 1 / 8
@@ -20,6 +23,27 @@ _MISLED = 1 / 8
 _TRIALS_ON_PROBATION = 2
 # Convergence is quadratic once a step is this much shorter than the last. Until then a step understates the distance.
 _QUADRATIC = 1 / 20
+
+
+class Last(NamedTuple):
+    """What a step leaves for its check."""
+
+    basis: Array  # as in `Curvature`
+    flat: Array
+    unsettled: Array  # the unknowns whose curvature is moving
+    settled_length: Array  # of the Newton step, or NaN while steps still make progress
+    stiffest: Array
+    promised: Array  # the fall in value
+    may_confirm: Array
+    is_sliding: Array
+    is_flat: Array
+    is_walled_in: Array
+
+    @staticmethod
+    def none(x: Array) -> "Last":
+        xp = namespace(x)
+        flags, zero, no = xp.zeros(x.size, bool), xp.zeros((), x.dtype), xp.asarray(False)
+        return Last(xp.zeros((x.size,) * 2, x.dtype), flags, flags, zero, zero, zero, no, no, no, no)
 
 
 def _size(curvature: Curvature, point: Point) -> Array:
@@ -79,24 +103,49 @@ def dense_step(problem: Problem, state: State, budget: Array) -> tuple[State, Re
     point, progress, used = seen.state.point, seen.state.progress, used + seen.rounds
     resolved = ~has_flat | is_unused | seen.redundant
 
-    noise = when(is_near | progress.stalled, lambda _: rounding(fn, point.x), 0 * aim)
-    zero = xp.where(settling, zero_length(point.x, norm(newton), noise, curvature.diagonal.max()), 0)
-    tolerance = problem.tolerance(norm(point.x), zero)
-    worth_it = (
-        is_near & resolved & ~seen.shown["unbounded"] & (ROOM * norm(curvature.solve(point.gradient)) <= tolerance)
-    )
-    random = xp.where(curvature.flat, 0, problem.normal((PAIRS, point.x.size))) @ curvature.basis
-    unsettled = xp.abs(curvature.diagonal - state.dense) > curvature.diagonal / 5
-    tries = xp.where(worth_it, xp.minimum(2, budget - used), 0)
-    distance, tried = confirm_distance(problem, curvature.solve, point, random, unsettled, tolerance, tries)
-
+    # The values' own rounding is known only to `check_step`, which asks again.
     promised = -start.gradient @ newton
-    at_rounding = ~sliding & (promised <= ZERO_MARGIN * noise)
-    is_resolved_by_values = promised > ZERO_MARGIN * xp.maximum(noise, epsilon(aim) * xp.abs(point.value))
-    misled = sliding | ((search.length < _MISLED) & is_resolved_by_values & ~xp.isnan(search.slope_beyond))
+    is_cut = (search.length < _MISLED) & ~xp.isnan(search.slope_beyond)
+    misled = sliding | (is_cut & (promised > ZERO_MARGIN * epsilon(aim) * xp.abs(point.value)))
+    last = Last(
+        curvature.basis,
+        curvature.flat,
+        xp.abs(curvature.diagonal - state.dense) > curvature.diagonal / 5,
+        xp.where(settling, norm(newton), np.nan),
+        curvature.diagonal.max(),
+        promised,
+        is_near & resolved & ~seen.shown["unbounded"],
+        sliding,
+        ~resolved & ~(sliding & curvature.exactly_flat),
+        seen.shown.pop("non_finite"),  # the check may yet show success
+    )
     diagonal = xp.where(underflowed, state.dense, curvature.diagonal)
-    state = seen.state._replace(dense=diagonal, wide=state.wide._replace(is_on=misled))
+    state = seen.state._replace(dense=diagonal, wide=state.wide._replace(is_on=misled), last=last)
+    checks = is_near | progress.stalled
     return state, report(
+        point.x,
+        point.value,
+        out_of_rounds=~checks & (used + 2 > budget),
+        queries=tally(curvature.rounds * point.x.size + search.queries + seen.queries),
+        rounds=used,
+        phase=first_of((checks, CHECK), (misled, WIDE), otherwise=WITH_MATRIX),
+        **seen.shown,
+    )
+
+
+def check_step(problem: Problem, state: State, budget: Array) -> tuple[State, Report]:
+    """What a step that came near, or stalled, has shown. As a phase of its own, a tile of a batch takes it together."""
+    xp, point, last = namespace(state.point.x), state.point, state.last
+    solve, noise = functools.partial(solve_in, last.basis, last.flat), rounding(problem.objective, point.x)
+    zero = zero_length(point.x, last.settled_length, noise, last.stiffest)
+    tolerance = problem.tolerance(norm(point.x), zero)
+    worth_it = last.may_confirm & (ROOM * norm(solve(point.gradient)) <= tolerance)
+    random = xp.where(last.flat, 0, problem.normal((PAIRS, point.x.size))) @ last.basis
+    tries = xp.where(worth_it, xp.minimum(2, budget), 0)
+    distance, tried = confirm_distance(problem, solve, point, random, last.unsettled, tolerance, tries)
+    at_rounding = ~last.is_sliding & (last.promised <= ZERO_MARGIN * noise)
+    misled = state.wide.is_on & ~at_rounding
+    return state._replace(wide=state.wide._replace(is_on=misled)), report(
         point.x,
         point.value,
         distance=distance,
@@ -104,12 +153,12 @@ def dense_step(problem: Problem, state: State, budget: Array) -> tuple[State, Re
         error=distance,
         scale=norm(point.x),
         zero=zero,
-        stuck=progress.stalled,
-        flat=~resolved & ~(sliding & curvature.exactly_flat),
+        stuck=state.progress.stalled,
+        flat=last.is_flat,
+        non_finite=last.is_walled_in,
         at_rounding=at_rounding,
-        out_of_rounds=used + tried + 2 > budget,
-        queries=tally(curvature.rounds * point.x.size + search.queries + seen.queries + PROBES * tried),
-        rounds=used + tried,
+        out_of_rounds=tried + 2 > budget,
+        queries=tally(PROBES * tried),
+        rounds=tried,
         phase=xp.where(misled, WIDE, WITH_MATRIX),
-        **seen.shown,
     )

@@ -7,7 +7,7 @@ import numpy as np
 from ..core.inputs import check_count
 from ..core.problem import Method, Problem, Report, Step, method, opening_report
 from ..reading.smooth import evaluate
-from .dense import dense_step
+from .dense import Last, check_step, dense_step
 from .matrix_free import Conjugate, matrix_free_step
 from .progress import WITHOUT_MATRIX, Progress, State
 from .wide import Wide, wide_step
@@ -48,9 +48,9 @@ class NewtonCG(Method):
     def init(self, problem: Problem) -> tuple[State, Report]:
         point, size = evaluate(problem.objective, problem.x0), problem.x0.size
         may_factor, starts_dense = size <= self.dense_limit, size <= min(self.dense_limit, _ALWAYS_DENSE)
-        dense = (0 * point.x + np.inf, Wide.off(point.x)) if may_factor else (None, None)
+        dense = (0 * point.x + np.inf, Wide.off(point.x), Last.none(point.x)) if may_factor else (None,) * 3
         krylov = None if starts_dense else Conjugate.start(point.x, may_factor)
-        state = State(point, Progress.at(point), dense[0], dense[1], krylov)
+        state = State(point, Progress.at(point), dense[0], dense[1], krylov, dense[2])
         phase = WITHOUT_MATRIX if may_factor and not starts_dense else 0
         return state, opening_report(point.x, point.value, point.finite, phase=phase)
 
@@ -58,5 +58,5 @@ class NewtonCG(Method):
         if problem.x0.size > self.dense_limit:
             return (functools.partial(matrix_free_step, may_factor=False),)
         if problem.x0.size <= _ALWAYS_DENSE:
-            return dense_step, wide_step
-        return dense_step, wide_step, functools.partial(matrix_free_step, may_factor=True)
+            return dense_step, wide_step, check_step
+        return dense_step, wide_step, check_step, functools.partial(matrix_free_step, may_factor=True)

@@ -13,7 +13,7 @@ from ..kernels.numerics import epsilon, namespace, norm, positive_or, unit
 from ..reading.smooth import Point
 from .line_search import Search
 
-WITH_MATRIX, WIDE, WITHOUT_MATRIX = range(3)
+WITH_MATRIX, WIDE, CHECK, WITHOUT_MATRIX = range(4)
 PATIENCE = 5
 # A record counts when it is beaten by this factor. The slowest that Newton converges on a power is 7/8, and its
 # value and gradient fall far faster.
@@ -70,6 +70,7 @@ class State(NamedTuple):
     dense: Any
     wide: Any
     krylov: Any
+    last: Any
 
 
 class Review(NamedTuple):
