@@ -187,3 +187,9 @@ JACOBIAN = jax.jit(jax.jacrev(lambda *data: ((found := solve(*data)).x, found.va
 def test_naming_the_interior_point_method_rules_out_pivots():
     text = lambda **options: str(jax.make_jaxpr(functools.partial(solve, **options))(*program(0)))
     assert "cholesky" not in text() and "cholesky" in text(method=msj.SmoothedNewton())
+
+
+def test_a_start_within_the_tolerance_still_ends_exactly_on_its_bound():
+    nearest = lambda start: msj.minimize(lambda x: jnp.sum((x - np.array([-1e-3, 5])) ** 2), start, bounds=(0, None))
+    found = jax.jit(nearest)(np.array([1e-9, 5]))
+    assert found.success and found.x[0] == 0

@@ -29,7 +29,7 @@ _FIRST_DAMPING = 1 / 64
 
 
 class Setup(NamedTuple):
-    """What no round changes. But for the program's vectors, it depends on its matrix alone."""
+    """What no round changes. A batch that shares the program's matrix shares its metric."""
 
     program: Quadratic
     metric: Metric
@@ -132,6 +132,8 @@ class ActiveSet(Method):
         duals = Duals(program.linear(dx), done.z, (~done.contradicts).astype(x.dtype))
         proof = certify(program, rows, duals, eps / 2 * extent * setup.spans, easing)
         error, scale, zero, distance = _error(problem, setup, space, done.face, rows, proof, dx)
+        # A point that is not exactly on its face waits for the rounds that may put it there.
+        is_on_face = proof.is_tight & (course.age > 0) & (done.pivots == 0)
 
         is_meant = proof.share + abs(state.easing).max() <= jnp.minimum(problem.rtol, MEANT) / 2
         eases = jnp.where(is_meant & ~given.is_bound[given.first :], jnp.maximum(proof.share, 0) * jnp.sign(done.z), 0)
@@ -151,8 +153,7 @@ class ActiveSet(Method):
             proof.value,
             gap=proof.gap,
             distance=distance,
-            # A point that is feasible but not tight waits for the rounds that may make it so.
-            error=jnp.where(proof.is_tight | (course.idle >= 2), error, np.inf),
+            error=jnp.where(is_on_face | (course.idle >= 2), error, np.inf),
             scale=scale,
             zero=zero,
             infeasible=proof.contradicts & ~is_meant,

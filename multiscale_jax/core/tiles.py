@@ -38,19 +38,7 @@ class Room(NamedTuple):
 # calls as there are cores, running side by side, then wait for ever.
 ROOM = {"cpu": Room(2**20, 512, 2**17 if jax.__version_info__ < (0, 11) else 2**62), None: Room(2**28, 2**20, 2**62)}
 # What is worth computing ahead of the tiles, if all members share it. The rest is cheaper fused where it is used.
-_COSTLY = (
-    "while",
-    "scan",
-    "cond",
-    "dot_general",
-    "cholesky",
-    "triangular_solve",
-    "eigh",
-    "qr",
-    "svd",
-    "sort",
-    "in_tiles",
-)
+_COSTLY = ("while", "scan", "cond", "dot_general", "sort", "in_tiles")
 # A branch seldom runs, and may spill out of the cache by this factor.
 _SELDOM = 8
 _PER_MEMBER = object()
@@ -130,7 +118,7 @@ def _whole(*args: Array, jaxpr: Any, axes: tuple[Axis, ...], **_: Any) -> list:
 
 def _in_turn(platform: str | None, *args: Array, jaxpr: Any, axes: tuple[Axis, ...], work: int) -> list:
     shape = tuple(axis.size for axis in axes)
-    if not axes or not (count := math.prod(shape)):
+    if not axes or jax.export.is_symbolic_dim(count := math.prod(shape)) or not count:
         return _whole(*args, jaxpr=jaxpr, axes=axes)
     size, shared = _tile_size(jaxpr, args, axes, work, ROOM[platform]), dict[tuple, list]()
     levels = [[level for level, axis in enumerate(axes) if axis.is_in[at]] for at in range(len(args))]
