@@ -103,9 +103,8 @@ def race(work, peer, job, exact, quick):
     (x, ours, cold), (found, theirs, wait) = (
         (timed_here if quick else timed_apart)(job[0], side, *job[1:]) for side in range(2)
     )
-    scales = np.maximum(
-        np.linalg.norm(exact, axis=1), np.median(np.linalg.norm(exact, axis=1)) * (job[0] == "gradient")
-    )
+    scales = np.linalg.norm(exact, axis=1)
+    scales = scales.max() if job[0] == "gradient" else scales  # at a vertex the gradient is zero
     is_accurate = lambda answers: bool(np.all(np.linalg.norm(answers - exact, axis=1) <= 1e-6 * scales))
     assert is_accurate(x)
     yield faster(work, peer, ours, theirs, cold, is_accurate(found))

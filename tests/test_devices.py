@@ -17,6 +17,7 @@ import multiscale_jax as msj
 from bench import references
 from bench.problems import absolute_residual, l1_error, multiscale, regression, relative_error
 from examples.many_machines import own_rows
+from multiscale_jax.kernels.blocks import cache_block
 
 MESH = Mesh(jax.devices("cpu"), "devices")
 SPLIT = NamedSharding(MESH, PartitionSpec("devices"))
@@ -133,9 +134,16 @@ def test_beside_an_accelerator_only_a_large_table_is_fitted_on_it(limit, is_comp
     expected = float(msj.chebyshev_fit(*table).value)
     compilations.clear()
     with (
-        mock.patch("jax.default_backend", return_value="gpu"),
+        mock.patch("multiscale_jax.fits.fitting.is_on_cpu", return_value=False),
         mock.patch("multiscale_jax.fits.fitting._SMALL_TABLE", limit),
     ):
         solution = msj.chebyshev_fit(*table)
     assert bool(compilations) == is_compiled
     assert solution.success and solution.value == pytest.approx(expected, rel=1e-6)
+
+
+def test_the_device_that_holds_the_data_decides_and_not_the_default_one():
+    table = np.zeros((10, 8))
+    with mock.patch("jax.default_backend", return_value="gpu"):
+        for_the_cpu, for_the_default = cache_block(jax.device_put(table, jax.devices("cpu")[0])), cache_block(table)
+    assert for_the_cpu == cache_block(table) < for_the_default

@@ -56,6 +56,9 @@ def certify(program: Quadratic, rows: Rows, duals: Duals, floors: Array, easing:
     y = jnp.where(is_row & ~program.is_equality, jnp.maximum(y, 0), y)
     slope = weight * program.slope + program.pull(y)
     residual = program.free(slope)
+    if program.is_bound.any():  # the multiplier of one that x sits on takes up the rounding
+        held = program.pull(jnp.where(program.is_bound & (u == 0), y, 0))
+        residual = jnp.where(abs(residual) <= ROUNDINGS * eps * abs(held), 0, residual)
     pulled = lambda sizes: (abs(program.scale) * sizes) @ abs(program.matrix)
     terms = weight * abs(program.slope) + pulled(abs(y))
     # A square's tangent taken a sliver of u's rounding away is as good.
@@ -70,7 +73,7 @@ def certify(program: Quadratic, rows: Rows, duals: Duals, floors: Array, easing:
             bent * u / 2,
             jnp.where(is_row, -y * u, weight * shift * program.bend(shift) / 2),
             abs(y) * broken,
-            abs(y) * (errors + eps * abs(u)),
+            abs(y) * (errors * ~program.is_bound + eps * abs(u)),  # x less a bound rounds only once
             (abs(bent) + abs(program.bend(errors))) * errors + eps / 2 * abs(bent * u) + 0 * errors,
             jnp.where(is_row & ~program.is_bound, abs(y * program.offset), 0),
         ],
