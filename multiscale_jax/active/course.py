@@ -49,7 +49,7 @@ class Course(NamedTuple):
         contraction, counts = epsilon(moved) ** (-1 / 8), ~done.only_dropped
         gains = proof.is_feasible & (proof.value < self.record - proof.noise)
         is_open = (proof.gap == np.inf) & counts & ~done.contradicts
-        is_slow = is_open & has_flat & (self.age >= 1) & (gains | (done.pivots == 0))
+        is_slow = is_open & ~proof.is_level & has_flat & (self.age >= 1) & (gains | (done.pivots == 0))
         is_slow &= contraction * moved >= self.moved
         is_worn = is_open & (self.age >= 2) & (done.pivots == 0) & (2 * moved >= self.moved)
         is_refuted = (self.weight == 0) & (self.age >= _REFINEMENTS)

@@ -128,12 +128,10 @@ class ActiveSet(Method):
         ray = space.to_x(jnp.where(metric.is_flat, done.move, 0))
         moved, extent, longest = reduced(maxima=[abs(done.move), abs(x / metric.scales), abs(ray / metric.scales)])
         # Unknowns that only settle, while the others run away, are no part of a ray.
-        falls = falls_without_limit(program, jnp.where(abs(ray / metric.scales) <= eps**0.5 * longest, 0, ray))
+        falls = falls_without_limit(program, jnp.where(abs(ray / metric.scales) <= eps**0.75 * longest, 0, ray))
         duals = Duals(program.linear(dx), done.z, (~done.contradicts).astype(x.dtype))
         proof = certify(program, rows, duals, eps / 2 * extent * setup.spans, easing)
         error, scale, zero, distance = _error(problem, setup, space, done.face, rows, proof, dx)
-        # A point that is not exactly on its face waits for the rounds that may put it there.
-        is_on_face = proof.is_tight & (course.age > 0) & (done.pivots == 0)
 
         is_meant = proof.share + abs(state.easing).max() <= jnp.minimum(problem.rtol, MEANT) / 2
         eases = jnp.where(is_meant & ~given.is_bound[given.first :], jnp.maximum(proof.share, 0) * jnp.sign(done.z), 0)
@@ -153,7 +151,8 @@ class ActiveSet(Method):
             proof.value,
             gap=proof.gap,
             distance=distance,
-            error=jnp.where(is_on_face | (course.idle >= 2), error, np.inf),
+            # A point that is feasible but not tight waits for the rounds that may make it so.
+            error=jnp.where(proof.is_tight | (course.idle >= 2), error, np.inf),
             scale=scale,
             zero=zero,
             infeasible=proof.contradicts & ~is_meant,

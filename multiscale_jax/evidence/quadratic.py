@@ -32,8 +32,9 @@ class Certificate(NamedTuple):
     noise: Array
     violation: Array
     is_feasible: Array
-    is_tight: Array
-    gap: Array  # global, and infinite unless x is feasible and the Lagrangian's tangent plane is level
+    is_tight: Array  # whether all rows hold to their own rounding, and as equalities if they have multipliers
+    is_level: Array  # the Lagrangian's tangent plane
+    gap: Array  # global, and infinite unless x is feasible and that plane is level
     zero: Array
     slope: Array  # of that plane. Where an unknown's bounds meet, they take it up.
     terms: Array  # the sizes of its terms
@@ -68,6 +69,7 @@ def certify(program: Quadratic, rows: Rows, duals: Duals, floors: Array, easing:
 
     excess, bent = jnp.where(is_row, program.excess(u), 0), program.bend(u)
     broken, eased = jnp.maximum(excess, 0), jnp.where(is_row, program.excess(u + easing), 0)
+    allowed = errors + jnp.where(program.offset == 0, floors, 0)
     curved, slackness, owed, rounding, noise, limits, violation, is_broken, is_loose = reduced(
         [
             bent * u / 2,
@@ -80,7 +82,7 @@ def certify(program: Quadratic, rows: Rows, duals: Duals, floors: Array, easing:
         [
             eased,
             excess > eps**-0.25 * (errors + floors),
-            excess > ROUNDINGS * (errors + jnp.where(program.offset == 0, floors, 0)),
+            jnp.where(is_row & (y != 0), abs(u), excess) > ROUNDINGS * allowed * ~program.is_bound,
         ],
     )
     is_steep = ~(abs(residual) <= ROUNDINGS * eps * (terms + slivers) + tiny(x)) | (terms == np.inf)
@@ -91,19 +93,20 @@ def certify(program: Quadratic, rows: Rows, duals: Duals, floors: Array, easing:
     noise, rounding = noise + own, rounding + tilt + weight * own
     gap = jnp.maximum(slackness + owed, 0) + owed + rounding + noise + ROUNDINGS * eps * abs(value)
     gap = jnp.where(~is_tilted & ~is_broken & (weight > 0) & (gap >= 0), gap, np.inf)
-    is_level = ~is_tilted & (weight == 0)
+    is_farkas = ~is_tilted & (weight == 0)
     return Certificate(
         value,
         noise,
         violation,
         ~is_broken,
         ~is_loose,
+        ~is_tilted,
         gap,
         zero_value(noise, 0 * noise),
         slope,
         terms,
-        jnp.where(is_level, -slackness / limits, np.nan),
-        is_level & (-slackness > ROUNDINGS / 4 * rounding + tiny(x)),
+        jnp.where(is_farkas, -slackness / limits, np.nan),
+        is_farkas & (-slackness > ROUNDINGS / 4 * rounding + tiny(x)),
     )
 
 
