@@ -72,15 +72,16 @@ def solves(rows=10_000, size=20):
     table, classes, x0 = regression(rows, size), separable(rows, size), jnp.zeros(size)
     smooth = lambda x, design, y: jnp.logaddexp(design @ x - y, y - design @ x).sum()
     squares = lambda x, design, y: jnp.sum((design @ x - y) ** 2)
+    nonnegative = lambda *data: msj.minimize(squares, x0, data, bounds=(0, None))
     residual = lambda x, row: jnp.abs(row[0] @ x - row[1])
-    yield "minimize", lambda *data: msj.minimize(smooth, x0, data), table
-    yield "minimize_max", lambda *data: msj.minimize_max(residual, x0, data), table
-    yield "minimize_nonsmooth", lambda *data: msj.minimize_nonsmooth(l1_error, x0, data), table
-    yield "minimize, with bounds", lambda *data: msj.minimize(squares, x0, data, bounds=(0, None)), table
-    yield "chebyshev_fit", msj.chebyshev_fit, table
-    yield "enclosing_ball", msj.enclosing_ball, classes[:1]
-    yield "max_margin", msj.max_margin, classes
-    yield "quantile_fit", lambda *data: msj.quantile_fit(*data, 0.8), table
+    yield "`minimize`", lambda *data: msj.minimize(smooth, x0, data), table
+    yield "`minimize_max`", lambda *data: msj.minimize_max(residual, x0, data), table
+    yield "`minimize_nonsmooth`", lambda *data: msj.minimize_nonsmooth(l1_error, x0, data), table
+    yield "`minimize`, least squares with bounds", nonnegative, table
+    yield "`chebyshev_fit`", msj.chebyshev_fit, table
+    yield "`enclosing_ball`", msj.enclosing_ball, classes[:1]
+    yield "`max_margin`", msj.max_margin, classes
+    yield "`quantile_fit`", lambda *data: msj.quantile_fit(*data, 0.8), table
 
 
 @contextlib.contextmanager
@@ -106,4 +107,4 @@ if __name__ == "__main__":
             placed = jax.device_put(data)
             assert solve(*placed).success
             counts = [counted(functools.partial(form, *placed)) for form in (solve, jax.jit(solve))]
-            print(f"| `{name}` | " + " | ".join(f"{n:,}" for pair in counts for n in pair) + " |", flush=True)
+            print(f"| {name} | " + " | ".join(f"{n:,}" for pair in counts for n in pair) + " |", flush=True)
