@@ -29,6 +29,8 @@ def program(seed, curvature="full", limits="plain"):
     root *= curvature != "none"
     low, high = np.full(ROWS, -np.inf), rows @ inside + rng.uniform(0.1, 1, ROWS) * (limits != "degenerate")
     lower, upper = np.full(SIZE, -np.inf), np.full(SIZE, np.inf)
+    if curvature == "low rank" and limits != "few":  # farther out, float32 cannot hold three digits of xᵀPx
+        lower, upper = inside - 30, inside + 30
     if limits in ("equalities", "repeated"):
         rows[2] = rows[0] - rows[1] if limits == "repeated" else rows[2]
         low[:3] = high[:3] = rows[:3] @ inside

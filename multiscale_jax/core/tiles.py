@@ -162,7 +162,13 @@ def _differentiate(args: Sequence[Array], tangents: Sequence, **params: Any) -> 
     return results, [still(result) if slope.dtype == jax.dtypes.float0 else slope for result, slope in pairs]
 
 
-_tiled = Primitive("in_tiles")
+class _Tiled(Primitive):
+    def is_high(self, *_: Any, **__: Any) -> bool:
+        """Newer JAX asks if it must expand the program first. Lowering traces that again, which expands it."""
+        return False
+
+
+_tiled = _Tiled("in_tiles")
 _tiled.multiple_results = True
 _tiled.def_impl(_whole)
 _tiled.def_abstract_eval(_result_types)
