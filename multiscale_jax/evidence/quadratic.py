@@ -32,7 +32,7 @@ class Certificate(NamedTuple):
     noise: Array
     violation: Array
     is_feasible: Array
-    is_tight: Array  # whether all rows hold to their own rounding, and as equalities if they have multipliers
+    is_tight: Array  # whether x itself, and not only its value, meets the optimality conditions to rounding
     is_level: Array  # the Lagrangian's tangent plane
     gap: Array  # global, and infinite unless x is feasible and that plane is level
     zero: Array
@@ -70,6 +70,7 @@ def certify(program: Quadratic, rows: Rows, duals: Duals, floors: Array, easing:
     excess, bent = jnp.where(is_row, program.excess(u), 0), program.bend(u)
     broken, eased = jnp.maximum(excess, 0), jnp.where(is_row, program.excess(u + easing), 0)
     allowed = errors + jnp.where(program.offset == 0, floors, 0)
+    is_off = jnp.where(y != 0, abs(u), excess) > ROUNDINGS * allowed * ~program.is_bound
     curved, slackness, owed, rounding, noise, limits, violation, is_broken, is_loose = reduced(
         [
             bent * u / 2,
@@ -82,7 +83,7 @@ def certify(program: Quadratic, rows: Rows, duals: Duals, floors: Array, easing:
         [
             eased,
             excess > eps**-0.25 * (errors + floors),
-            jnp.where(is_row & (y != 0), abs(u), excess) > ROUNDINGS * allowed * ~program.is_bound,
+            jnp.where(is_row, is_off, abs(shift) > eps**-0.25 * (errors + floors)),
         ],
     )
     is_steep = ~(abs(residual) <= ROUNDINGS * eps * (terms + slivers) + tiny(x)) | (terms == np.inf)
