@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from ..core.control import when
-from ..core.reductions import reduced
+from ..core.reductions import inner_products, reduced
 from ..evidence.claims import ZERO_MARGIN
 from ..evidence.quadratic import Certificate, Rows
 from ..kernels.numerics import epsilon, positive_or
@@ -32,14 +32,14 @@ def distance_bound(
     unit, errors = positive_or(unit), rows.errors / eps
 
     def respond(_: Array) -> Array:
-        moves = face.table @ (space.normals.by_column[:, None] * space.axes)
+        moves = inner_products(face.table.T, space.normals.by_column[:, None] * space.axes)
         along = jnp.where(face.is_free[:, None], moves, 0)
         pushes = along * (abs(program.free(proof.slope)) / eps + proof.terms)
         if program.is_square.any():  # the errors of a product's factors are among the slope's terms already
             pulls = (program.scale * program.weights * errors)[program.is_square]
-            pushes = jnp.concatenate([pushes, along @ program.matrix[program.is_square].T * pulls], axis=1)
+            pushes = jnp.concatenate([pushes, inner_products(along.T, program.matrix[program.is_square].T) * pulls], axis=1)
         across = face.by_row(errors[program.first :] * space.inverse_lengths)[:, None] * (moves / unit)
-        return ((pushes.T @ (moves / unit)) ** 2).sum(axis=0) + (across**2).sum(axis=0)
+        return reduced([jnp.concatenate([inner_products(pushes, moves / unit), across]) ** 2], axis=0)[0]
 
     response = when(proof.gap < np.inf, respond, jnp.full_like(dx, np.inf))
     length, step, response = unit * jnp.sqrt(jnp.stack(reduced([(rows.x / unit) ** 2, (dx / unit) ** 2, response])))

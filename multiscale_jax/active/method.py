@@ -10,7 +10,7 @@ from jax import Array
 from ..core.control import select
 from ..core.counting import tally
 from ..core.problem import Dual, Method, Problem, Report, method, report
-from ..core.reductions import reduced
+from ..core.reductions import inner_products, reduced
 from ..evidence.certificate import MEANT
 from ..evidence.quadratic import Certificate, Duals, Rows, certify, falls_without_limit, rows_at
 from ..kernels.numerics import epsilon, positive_or
@@ -59,7 +59,7 @@ def _set_up(program: Quadratic) -> tuple[Setup, Array]:
     )
     nearest = (spans / positive_or(abs(program.offset), np.inf)).max()
     damping = positive_or(scaled, positive_or(steepest * positive_or(nearest)))
-    turned = program.matrix[program.first :] @ metric.axes.T
+    turned = inner_products(program.matrix[program.first :].T, metric.axes.T)
     return Setup(program, metric, turned, spans, stiffest, has_flat), _FIRST_DAMPING * damping
 
 

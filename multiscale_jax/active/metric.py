@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.control import when
-from ..core.reductions import at_largest, reduced, rows_of
+from ..core.reductions import at_largest, inner_products, reduced, rows_of
 from ..kernels.numerics import epsilon, positive_or
 from ..lowering.quadratic import Quadratic
 
@@ -70,7 +70,7 @@ def _eliminated(hessian: Array, diagonal: Array) -> tuple[Array, Array, Array]:
 def _hessian(rows: Array, weights: Array, program: Quadratic) -> tuple[Array, Array]:
     """Also the size of the terms of its diagonal."""
     bent = weights[:, None] * program.paired(rows)
-    return lax.dot_general(rows, bent, (((0,), (0,)), ((), ()))), abs(weights) @ abs(rows * program.paired(rows))
+    return inner_products(rows, bent), abs(weights) @ abs(rows * program.paired(rows))
 
 
 def metric_of(program: Quadratic) -> Metric:

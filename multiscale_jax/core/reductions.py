@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+# A batched matrix product has a cost for each member, which outweighs sums of up to this many terms.
+_SHORT_SUM = 8
+
 
 def reduced(sums: Sequence[Array] = (), maxima: Sequence[Array] = (), axis: int = -1) -> list[Array]:
     """The sums and then the maxima of arrays of one shape. A maximum is at least zero, and that of flags is `any`."""
@@ -30,6 +33,14 @@ def at_largest(scores: Array, *others: Array) -> list[Array]:
 
     first = (np.array(-np.inf, scores.dtype), np.int32(0), *(np.zeros((), other.dtype) for other in others))
     return list(lax.reduce((scores, jnp.arange(len(scores), dtype=np.int32), *others), first, better, (0,)))
+
+
+def inner_products(left: Array, right: Array) -> Array:
+    """leftᵀ·right, with no transposed copy. Short sums are written out, and join the kernel that reads them."""
+    if 0 < len(left) <= _SHORT_SUM:
+        terms = [lax.index_in_dim(left, at).T * lax.index_in_dim(right, at) for at in range(len(left))]
+        return sum(terms[1:], terms[0])
+    return lax.dot_general(left, right, (((0,), (0,)), ((), ())))
 
 
 def rows_of(array: Array, places: Array) -> Array:

@@ -19,6 +19,18 @@ ROUNDINGS = 16
 # Limits that contradict by less than this share, the rounding of seven digits, were meant to agree. A looser
 # `rtol` does not widen it, since about a far origin a real contradiction is a small share too.
 MEANT = 1e-6
+# Multipliers show a contradiction if their bound exceeds its rounding by this factor.
+CONTRADICTION_MARGIN = ROUNDINGS / 4
+
+
+def leeway(like: Array) -> float:
+    """The roundings by which a feasible point may break a row: a quarter of the digits."""
+    return epsilon(like) ** -0.25
+
+
+def sliver(like: Array) -> float:
+    """An argument's rounding over this is the size of a term that the rounding may move a tangent by."""
+    return epsilon(like) ** 0.75
 
 
 class Duals(NamedTuple):
@@ -37,6 +49,7 @@ class Primal(NamedTuple):
     violation: Array
     is_feasible: Array  # to the rounding of the largest unknown, in the form's scales
     is_tight: Array  # to that of each row's own terms, if it has a limit
+    margins: list  # within which each constraint's rows are tight
 
 
 class Bound(NamedTuple):
@@ -96,12 +109,13 @@ def assess(form: Form, x: Array, scales: Array) -> Primal:
             (abs(matrix @ x - targets), half * (abs(matrix) @ abs(x) + abs(targets)), abs(matrix) @ spread, targets)
         )
     is_feasible = is_tight = xp.asarray(True)
-    for excess, error, floor, limits in rows:
+    margins = [ROUNDINGS * (error + xp.where(limits == 0, floor, 0)) for _, error, floor, limits in rows]
+    for (excess, error, floor, _), margin in zip(rows, margins, strict=True):
         violation = xp.maximum(violation, excess.max() + 0)
-        is_feasible = is_feasible & (excess <= epsilon(x) ** -0.25 * (error + floor)).all()
-        is_tight = is_tight & (excess <= ROUNDINGS * (error + xp.where(limits == 0, floor, 0))).all()
+        is_feasible = is_feasible & (excess <= leeway(x) * (error + floor)).all()
+        is_tight = is_tight & (excess <= margin).all()
     noise = flow.into(OBJECTIVE, 2 * half * (abs(form.slope) @ abs(x) + abs(form.constant)))[()]
-    return Primal(point, errors, noise, violation, is_feasible, is_tight)
+    return Primal(point, errors, noise, violation, is_feasible, is_tight, margins[: len(form.constraints)])
 
 
 def _minorant(
@@ -120,7 +134,7 @@ def _minorant(
     if isinstance(atom, Remainder):
         sizes = sizes + atom.errors(tangent, weight)[1] / epsilon(u)
     if there.curvature is not None:  # a tangent taken a sliver of u's rounding away is as good
-        sizes = sizes + abs(weight * there.curvature) * (abs(tangent) + error / epsilon(u) ** 0.75)
+        sizes = sizes + abs(weight * there.curvature) * (abs(tangent) + error / sliver(u))
     under = atom.value(du) if atom.is_quadratic else result - there.value - (there.slope * du).sum(axis=0)
     return y, sizes, weight @ under
 
@@ -196,6 +210,6 @@ def certify(form: Form, x: Array, duals: Duals, scales: Array) -> Certificate:
     is_exact = (bound.imbalance <= 1) & (bound.slackness <= ROUNDINGS * noise) & primal.is_tight
     limits = sum(((bound.slopes[at] * abs(form.blocks[at].offset)).sum() for at in form.constraints), 0 * noise)
     limits += abs(duals.equalities) @ abs(form.equalities.targets) if form.equalities else 0
-    contradicts = is_valid & (duals.objective == 0) & (-bound.slackness > ROUNDINGS / 4 * bound.rounding + tiny(x))
+    contradicts = is_valid & (duals.objective == 0) & (-bound.slackness > CONTRADICTION_MARGIN * bound.rounding + tiny(x))
     contradiction = xp.where(contradicts, -bound.slackness / limits, 0)
     return Certificate(primal, bound, gap, zero_value(primal.noise, 0 * x), is_exact, contradiction)

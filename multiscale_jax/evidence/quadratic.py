@@ -1,6 +1,6 @@
-"""The certificate of `certificate.py`, for a quadratic program whose rows are stacked. It takes a dozen kernels."""
+"""The certificate of `certificate.py`, for a quadratic program whose rows are stacked."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +9,7 @@ from jax import Array
 from ..core.reductions import reduced
 from ..kernels.numerics import epsilon, tiny
 from ..lowering.quadratic import Quadratic
-from .certificate import ROUNDINGS
+from .certificate import CONTRADICTION_MARGIN, ROUNDINGS, leeway, sliver
 from .gap import zero_value
 
 
@@ -60,12 +60,11 @@ def certify(program: Quadratic, rows: Rows, duals: Duals, floors: Array, easing:
     if program.is_bound.any():  # the multiplier of one that x sits on takes up the rounding
         held = program.pull(jnp.where(program.is_bound & (u == 0), y, 0))
         residual = jnp.where(abs(residual) <= ROUNDINGS * eps * abs(held), 0, residual)
-    pulled = lambda sizes: (abs(program.scale) * sizes) @ abs(program.matrix)
-    terms = weight * abs(program.slope) + pulled(abs(y))
+    terms = weight * abs(program.slope) + program.pull_sizes(y)
     # A square's tangent taken a sliver of u's rounding away is as good.
-    slivers = (
-        weight * pulled(program.is_square * abs(program.bend(errors))) / eps**0.75 if program.is_square.any() else 0
-    )
+    slivers: Any = 0
+    if program.is_square.any():
+        slivers = weight * program.pull_sizes(program.is_square * program.bend(errors)) / sliver(x)
 
     excess, bent = jnp.where(is_row, program.excess(u), 0), program.bend(u)
     broken, eased = jnp.maximum(excess, 0), jnp.where(is_row, program.excess(u + easing), 0)
@@ -77,13 +76,13 @@ def certify(program: Quadratic, rows: Rows, duals: Duals, floors: Array, easing:
             jnp.where(is_row, -y * u, weight * shift * program.bend(shift) / 2),
             abs(y) * broken,
             abs(y) * (errors * ~program.is_bound + eps * abs(u)),  # x less a bound rounds only once
-            (abs(bent) + abs(program.bend(errors))) * errors + eps / 2 * abs(bent * u) + 0 * errors,
+            (abs(bent) + abs(program.bend(errors))) * errors + eps / 2 * abs(bent * u),
             jnp.where(is_row & ~program.is_bound, abs(y * program.offset), 0),
         ],
         [
             eased,
-            excess > eps**-0.25 * (errors + floors),
-            jnp.where(is_row, is_off, abs(shift) > eps**-0.25 * (errors + floors)),
+            excess > leeway(x) * (errors + floors),
+            jnp.where(is_row, is_off, abs(shift) > leeway(x) * (errors + floors)),
         ],
     )
     is_steep = ~(abs(residual) <= ROUNDINGS * eps * (terms + slivers) + tiny(x)) | (terms == np.inf)
@@ -107,7 +106,7 @@ def certify(program: Quadratic, rows: Rows, duals: Duals, floors: Array, easing:
         slope,
         terms,
         jnp.where(is_farkas, -slackness / limits, np.nan),
-        is_farkas & (-slackness > ROUNDINGS / 4 * rounding + tiny(x)),
+        is_farkas & (-slackness > CONTRADICTION_MARGIN * rounding + tiny(x)),
     )
 
 

@@ -7,12 +7,20 @@ from jax import Array
 
 from ..evidence.certificate import ROUNDINGS, Certificate
 from ..kernels.numerics import epsilon, generic_direction, namespace, norm, positive_or
+from ..lowering.form import Form
 from .system import System
 
 # A residual may be `ROUNDINGS` roundings, and two draws of their signs may both fall short of the worst.
 _MARGIN = 4 * ROUNDINGS
 # The sum of all later steps, if each is as much as two thirds of the one before.
 _PASSES_LEFT = 2
+
+
+def _loose_slackness(form: Form, proof: Certificate) -> Any:
+    """Of rows that have a multiplier and are not tight. It may be lost in the value's rounding, and still move x."""
+    rows = [(proof.bound.slopes[at], -proof.primal.point.arguments[at]) for at in form.constraints]
+    pairs = zip(rows, proof.primal.margins, strict=True)
+    return sum(namespace(y).where(slack > margin, y * slack, 0).sum() for (y, slack), margin in pairs)
 
 
 def distance_bound(
@@ -34,7 +42,7 @@ def distance_bound(
         off = form.equalities and epsilon(x) * (abs(form.equalities.matrix) @ abs(x)) * signs(form.equalities.targets)
         moves.append(norm(solver.solve(force, off)[0][: form.count]))
     within = lambda rise: xp.where(rise > 0, xp.sqrt(2 * rise / positive_or(least_curvature, 0)), 0)
-    slackness = xp.where(proof.is_exact, 0, xp.maximum(proof.bound.slackness, 0) + proof.bound.excess)
+    slackness = xp.where(proof.is_exact, _loose_slackness(form, proof), xp.maximum(proof.bound.slackness, 0) + proof.bound.excess)
     estimate = _MARGIN * (xp.maximum(*moves) + epsilon(x) * norm(x)) + _PASSES_LEFT * step + within(slackness)
     if any(form.blocks[at].has_children for at in form.constraints):
         # Where curved constraints only touch, x moves by the root of a violation, which no linear response shows.

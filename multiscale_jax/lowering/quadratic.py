@@ -77,6 +77,10 @@ class Quadratic:
         """The transpose of `linear`."""
         return (self.scale * y) @ self.matrix
 
+    def pull_sizes(self, y: Array) -> Array:
+        """Of the terms of `pull`."""
+        return abs(self.scale * y) @ abs(self.matrix)
+
     def duals(self, u: Array, multipliers: Array) -> Array:
         """The slope of each row in the Lagrangian, with tangents taken at u."""
         return jnp.concatenate([self.bend(u)[: self.first], multipliers])

@@ -97,7 +97,7 @@ def dense_step(problem: Problem, state: State, budget: Array) -> tuple[State, Re
         lost_curvature=has_flat | settling,
         flats=(
             is_near & has_flat & ~is_unused & ~sliding & curvature.has_gap,
-            *_far_along_flats(problem, curvature, search.point),
+            lambda: _far_along_flats(problem, curvature, search.point),
         ),
     )
     point, progress, used = seen.state.point, seen.state.progress, used + seen.rounds
@@ -117,7 +117,7 @@ def dense_step(problem: Problem, state: State, budget: Array) -> tuple[State, Re
         is_near & resolved & ~seen.shown["unbounded"],
         sliding,
         ~resolved & ~(sliding & curvature.exactly_flat),
-        seen.shown.pop("non_finite"),  # the check may yet show success
+        seen.shown["non_finite"],
     )
     diagonal = xp.where(underflowed, state.dense, curvature.diagonal)
     state = seen.state._replace(dense=diagonal, wide=state.wide._replace(is_on=misled), last=last)
@@ -129,7 +129,7 @@ def dense_step(problem: Problem, state: State, budget: Array) -> tuple[State, Re
         queries=tally(curvature.rounds * point.x.size + search.queries + seen.queries),
         rounds=used,
         phase=first_of((checks, CHECK), (misled, WIDE), otherwise=WITH_MATRIX),
-        **seen.shown,
+        **seen.shown | {"non_finite": False},  # the check may yet show success
     )
 
 
@@ -140,9 +140,10 @@ def check_step(problem: Problem, state: State, budget: Array) -> tuple[State, Re
     zero = zero_length(point.x, last.settled_length, noise, last.stiffest)
     tolerance = problem.tolerance(norm(point.x), zero)
     worth_it = last.may_confirm & (ROOM * norm(solve(point.gradient)) <= tolerance)
-    random = xp.where(last.flat, 0, problem.normal((PAIRS, point.x.size))) @ last.basis
+    draws = problem.normal((2, PAIRS, point.x.size))
+    random = xp.where(last.flat, 0, draws[0]) @ last.basis, draws[1]
     tries = xp.where(worth_it, xp.minimum(2, budget), 0)
-    distance, tried = confirm_distance(problem, solve, point, random, last.unsettled, tolerance, tries)
+    distance, tried = confirm_distance(problem.objective, solve, point, random, last.unsettled, tolerance, tries)
     at_rounding = ~last.is_sliding & (last.promised <= ZERO_MARGIN * noise)
     misled = state.wide.is_on & ~at_rounding
     return state._replace(wide=state.wide._replace(is_on=misled)), report(

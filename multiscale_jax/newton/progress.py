@@ -1,6 +1,7 @@
 """What every kind of Newton step keeps: records that tell slow progress from none, and what they lead to check."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,12 +93,12 @@ def review(
     moving_on: Array | bool,
     downward: Array,
     lost_curvature: Array,
-    flats: tuple[Array, Array, Array] | None = None,
+    flats: tuple[Array, Callable[[], tuple[Array, Array]]] | None = None,
 ) -> Review:
     """Record a step, and spend one round on the gravest suspicion that it raises.
 
     `downward` is a direction of negative curvature at the step's start, or zero. `flats` says whether to test
-    directions for being redundant, and gives the offsets and their lengths.
+    directions for being redundant, and makes the offsets and their lengths.
     """
     xp, fn, start, old = namespace(search.length), problem.objective, state.point, state.progress
     progress = old.after(start, search.point, moving_on)
@@ -114,14 +115,15 @@ def review(
 
     def look(_: tuple) -> tuple:
         offsets = select(bends, claims.across_a_bend(start, downward), claims.along_a_tail(progress.heading))
-        offsets = offsets if flats is None else select(sounds_flats, flats[1], offsets)
+        far = flats and flats[1]()
+        offsets = offsets if far is None else select(sounds_flats, far[0], offsets)
         found = claims.probe(fn, select(bends, start.x, point.x), offsets)
         farthest = Point(*(part[-1] for part in found.points))
         return (
             select(on_tail & claims.still_falls(found), farthest, point),
             bends & claims.falls_below_tangent(found),
             on_tail & claims.levels_off(found),
-            no if flats is None else sounds_flats & claims.is_redundant(found, flats[2]),
+            no if far is None else sounds_flats & claims.is_redundant(found, far[1]),
         )
 
     point, not_convex, levels_off, redundant = when(sounds, look, (point, no, no, no))

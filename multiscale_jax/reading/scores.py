@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..core.reductions import inner_products
 from ..kernels.blocks import cache_block, fold_rows
 from .program import Node, Program
 from .rounding import CURVES, is_matrix_times_vector
@@ -85,7 +86,7 @@ class _WithScores(Subgradients):
 
 
 def _weighted_gram(matrix: Array, weights: Array) -> Array:
-    add = lambda total, rows, _, fresh: total + (rows[0] * jnp.where(fresh, rows[1], 0)[:, None]).T @ rows[0]
+    add = lambda total, rows, _, fresh: total + inner_products(rows[0] * jnp.where(fresh, rows[1], 0)[:, None], rows[0])
     # Slicing rows that are split over devices would gather them.
     block = max(cache_block(matrix) // 8, 4 * matrix.shape[1]) if jax.device_count() == 1 else len(matrix)
     return fold_rows(add, jnp.zeros((matrix.shape[1],) * 2, weights.dtype), (matrix, weights), block)
@@ -114,4 +115,5 @@ def split_hessian(fn: Traced, found: Scores, x: Array) -> tuple[Array, Callable[
     if found.intercept is not None:
         edge = (bends @ matrix)[None]
         gram = jnp.block([[gram, edge.T], [edge, bends.sum().reshape(1, 1)]])
-    return (jacobian.T @ gram @ jacobian).astype(x.dtype), lambda x: given(x, scores)
+    is_direct = (found.coefficients, found.intercept) == (program.graph.inputs[0], None)
+    return (gram if is_direct else jacobian.T @ gram @ jacobian).astype(x.dtype), lambda x: given(x, scores)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.compiling import quick_jit, to_host
-from ..core.control import cast_like, for_each_member, held_fixed, is_staging, is_traced, on_host
+from ..core.control import cast_like, for_any_member, for_each_member, held_fixed, is_staging, is_traced, on_host
 from ..core.counting import add
 from ..core.history import Recorder
 from ..core.problem import Method, Problem, Report
@@ -110,7 +110,10 @@ class _Steps(NamedTuple):
             return run
 
         first = for_each_member(self.start(problem))
-        return self.finish(problem, lax.while_loop(_is_running, jax.jit(sweep) if steps[1:] else steps[0], first))
+        if len(steps) == 1:
+            return self.finish(problem, sweep(first))
+        # A sweep leaves a member that has ended as it is, so this loop needs no mask.
+        return self.finish(problem, lax.while_loop(lambda run: for_any_member(_is_running(run)), jax.jit(sweep), first))
 
 
 def _steps(method: Method, history: bool, progress: bool) -> _Steps:
