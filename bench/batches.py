@@ -3,6 +3,7 @@
 python -m bench.batches    prints the working memory against the size of the batch
 """
 
+import functools
 import pickle
 import subprocess
 import sys
@@ -18,6 +19,9 @@ from bench import peers
 from bench.contest import faster, times
 from bench.kinks import by_cvxpy
 from bench.timing import once, warm
+
+# A peer gets the loosest of these at which it is accurate, or else that at which most of its answers are.
+TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
 
 
 def programs(count, size, rows):
@@ -44,13 +48,13 @@ def our_program(hessian, slope, matrix, limits):
     return proven(msj.minimize(lambda x: x @ hessian @ x / 2 + slope @ x, np.zeros(len(slope)), constraints=within))
 
 
-def their_program(hessian, slope, matrix, limits, is_differentiated=False):
+def their_program(hessian, slope, matrix, limits, tolerance=TOLERANCES[-1], is_differentiated=False):
     import qpax
 
     data = hessian, slope, matrix[:0], limits[:0], matrix, limits
     if is_differentiated:
-        return qpax.solve_qp_primal(*data, solver_tol=1e-7)
-    return qpax.solve_qp(*data, solver_tol=1e-7)[0]
+        return qpax.solve_qp_primal(*data, solver_tol=tolerance)
+    return qpax.solve_qp(*data, solver_tol=tolerance)[0]
 
 
 def through(solve):
@@ -58,19 +62,19 @@ def through(solve):
     return jax.grad(lambda *data: jnp.sum(jax.vmap(solve)(*data) ** 2) / 2, (1, 0, 2, 3))
 
 
-SIDES = {
-    "programs": (jax.vmap(our_program), jax.vmap(their_program)),
-    "gradient": (through(our_program), through(lambda *data: their_program(*data, is_differentiated=True))),
-    "logistic": (
-        jax.vmap(lambda design: proven(msj.minimize(peers.logistic, np.zeros(10), (design,)))),
-        lambda designs: peers.optimistix_logistics(designs, 1e-8),
-    ),
-}
+def solver(kind, tolerance):
+    """The peer at that tolerance, or with none ours."""
+    if kind == "logistic":
+        ours = jax.vmap(lambda design: proven(msj.minimize(peers.logistic, np.zeros(10), (design,))))
+        return functools.partial(peers.optimistix_logistics, tolerance=tolerance) if tolerance else ours
+    theirs = functools.partial(their_program, tolerance=tolerance, is_differentiated=kind == "gradient")
+    return (through if kind == "gradient" else jax.vmap)(theirs if tolerance else our_program)
 
 
-def timed_here(kind, side, *shape):
-    solve, data = jax.jit(SIDES[kind][side]), jax.device_put((designs if kind == "logistic" else programs)(*shape))
-    answer, seconds, first = warm(lambda: solve(*data))
+def timed_here(kind, tolerance, *shape, repeats=15):
+    solve = jax.jit(solver(kind, tolerance))
+    data = jax.device_put((designs if kind == "logistic" else programs)(*shape))
+    answer, seconds, first = warm(lambda: solve(*data), repeats)
     return np.asarray(jax.tree.leaves(answer)[0]), seconds, first
 
 
@@ -100,14 +104,15 @@ def by_newton(rows):
 
 def race(work, peer, job, exact, quick):
     """The rows against a peer in JAX; and our seconds and first call, for the rows against loops."""
-    (x, ours, cold), (found, theirs, wait) = (
-        (timed_here if quick else timed_apart)(job[0], side, *job[1:]) for side in range(2)
-    )
-    scales = np.linalg.norm(exact, axis=1)
-    scales = scales.max() if job[0] == "gradient" else scales  # at a vertex the gradient is zero
-    is_accurate = lambda answers: bool(np.all(np.linalg.norm(answers - exact, axis=1) <= 1e-6 * scales))
-    assert is_accurate(x)
-    yield faster(work, peer, ours, theirs, cold, is_accurate(found))
+    (kind, *shape), timed, scales = job, timed_here if quick else timed_apart, np.linalg.norm(exact, axis=1)
+    scales = scales.max() if kind == "gradient" else scales  # at a vertex the gradient is zero
+    misses = lambda answers: int(np.sum(~(np.linalg.norm(answers - exact, axis=1) <= 1e-6 * scales)))
+    tolerance = TOLERANCES[-1]
+    if not quick:
+        tolerance = min(TOLERANCES, key=lambda tolerance: misses(timed_here(kind, tolerance, *shape, repeats=1)[0]))
+    (x, ours, cold), (found, theirs, wait) = timed(kind, 0, *shape), timed(kind, tolerance, *shape)
+    assert not misses(x)
+    yield faster(work, f"{peer}, tolerance {tolerance:.0e}", ours, theirs, cold, not misses(found))
     yield times(f"{work}, first call", peer, cold, wait, "s")
     return ours, cold
 
@@ -152,6 +157,6 @@ def memory():
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     if sys.argv[1:]:
-        pickle.dump(timed_here(sys.argv[1], *map(int, sys.argv[2:])), sys.stdout.buffer)
+        pickle.dump(timed_here(sys.argv[1], float(sys.argv[2]), *map(int, sys.argv[3:])), sys.stdout.buffer)
     else:
         memory()

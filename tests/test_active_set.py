@@ -191,6 +191,12 @@ def test_naming_the_interior_point_method_rules_out_pivots():
     assert "cholesky" not in text() and "cholesky" in text(method=msj.SmoothedNewton())
 
 
+@pytest.mark.parametrize("bounds", [None, (None, None)])
+def test_the_interior_point_method_needs_no_constraints(bounds):
+    found = msj.minimize(lambda x: jnp.sum(jnp.exp(x) - 2 * x), np.zeros(2), method=msj.SmoothedNewton(), bounds=bounds)
+    assert found.success and np.linalg.norm(found.x - np.log(2)) <= found.distance <= 1e-6
+
+
 def test_a_start_within_the_tolerance_still_ends_exactly_on_its_bound():
     nearest = lambda start: msj.minimize(lambda x: jnp.sum((x - np.array([-1e-3, 5])) ** 2), start, bounds=(0, None))
     found = jax.jit(nearest)(np.array([1e-9, 5]))

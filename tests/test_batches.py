@@ -19,6 +19,7 @@ import multiscale_jax as msj
 from bench.batches import by_daqp, our_program, programs
 from bench.problems import absolute_residual, regression, separable
 from multiscale_jax.core import tiles
+from multiscale_jax.core.reductions import inner_products
 
 
 def tiles_of(members):
@@ -38,6 +39,12 @@ def test_tiles_give_what_vmap_gives(inner, outer, members, axes):
     nested = lambda fn: jax.jit(jax.vmap(jax.vmap(fn, axes), (0, None)))(a, b)
     with tiles_of(members):
         jax.tree.map(np.testing.assert_allclose, nested(tiles.in_tiles(fn)), nested(fn))
+
+
+@pytest.mark.parametrize("terms", [0, 1, 8, 9])
+def test_short_and_long_inner_products_are_a_matrix_product(terms):
+    left, right = (np.random.default_rng(size).normal(size=(terms, size)) for size in (3, 5))
+    np.testing.assert_allclose(inner_products(left, right), left.T @ right, atol=1e-14)
 
 
 def test_a_slow_member_holds_up_only_its_tile():

@@ -10,9 +10,14 @@ from scipy import optimize
 import multiscale_jax as msj
 from multiscale_jax import ConvexConstraint, LinearConstraint, Status
 from multiscale_jax.core.variables import flat_layout
+from multiscale_jax.evidence import quadratic as proof
 from multiscale_jax.evidence.certificate import Duals, certify
+from multiscale_jax.kernels.numerics import full_precision
+from multiscale_jax.lowering import quadratic
 from multiscale_jax.lowering.constraints import read_constraints
 from multiscale_jax.lowering.expression import summed, unknowns
+from multiscale_jax.lowering.reader import Reader
+from multiscale_jax.reading.tracing import trace
 from multiscale_jax.solvers.structured import pose_form
 
 rng = np.random.default_rng(0)
@@ -32,6 +37,45 @@ def test_the_certificate_needs_nothing_but_the_form_and_two_points():
     assert gap([2, 4], [0.5, 0.5]) == pytest.approx(4)
     assert gap([1, 1], [0.5, 0.5 + 1e-12]) == np.inf  # the plane is not level
     assert gap([1, 1 - 1e-9], [0.5, 0.5]) == np.inf  # x is not feasible
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_certificate_of_stacked_rows_is_the_same(seed):
+    """Both are shown a minimizer that is built to order, and then points and multipliers that are off."""
+    draw, start = np.random.default_rng(seed), np.zeros(3)
+    rows, x, z = draw.normal(size=(4, 3)), draw.normal(size=3), np.r_[draw.random(2), 0, 0]
+    within = LinearConstraint(rows, ub=rows @ x + (z == 0))
+    given = read_constraints(None, within, start, flat_layout(start))
+    objective = Reader(trace(lambda x: -(z @ rows) @ x, start, flat_layout(start), (), (), "fn")).result()
+    form = pose_form(objective, start, flat_layout(start), given, {}).objective.form
+    program, inward, one = quadratic.stacked(form), -np.linalg.lstsq(rows[:2], np.ones(2))[0], np.float64(1)
+    gaps, certify_stacked = [], full_precision(proof.certify)
+    for point, duals in (x, z), (x + 1e-3 * inward, z), (x - 1e-6 * inward, z), (x, z * (1 + 1e-10)):
+        general = certify(form, point, Duals([duals[None]], [None], None, one), start + 1)
+        stacked = certify_stacked(program, proof.rows_at(program, point), proof.Duals(0 * z, duals, one), 0 * z, 0 * z)
+        assert (general.primal.is_feasible, general.bound.is_level) == (stacked.is_feasible, stacked.is_level)
+        assert general.gap == pytest.approx(float(stacked.gap), rel=1e-6, abs=1e-14)
+        gaps.append(general.gap)
+    assert gaps == pytest.approx([0, 1e-3 * z.sum(), np.inf, np.inf], abs=1e-13)
+
+
+def far_from_the_origin(seed, dtype):
+    """A nearly linear program, whose data is the same in either precision."""
+    draw = np.random.default_rng(seed)
+    root, rows, origin = 0.02 * draw.normal(size=(8, 6)), draw.normal(size=(20, 6)), draw.uniform(100, 200, 6)
+    rows *= draw.random(rows.shape) < 0.4
+    data = root, root @ origin, draw.normal(size=6), rows, rows @ origin + draw.uniform(0.1, 1, 20), origin
+    *args, rows, limits, origin = (part.astype(np.float32).astype(dtype) for part in data)
+    fn = lambda x, root, targets, slope: jnp.sum((root @ x - targets) ** 2) / 2 + slope @ x
+    within = {"bounds": (origin - 0.5, origin + 0.5), "constraints": LinearConstraint(rows, ub=limits)}
+    return msj.minimize(fn, 0 * origin, tuple(args), **within)
+
+
+@pytest.mark.parametrize("seed", [16, 194, 195])
+def test_the_distance_holds_where_the_value_hides_a_loose_row(seed):
+    """A row can have a multiplier and some slack, and still cost less than the value's rounding."""
+    found, exact = (far_from_the_origin(seed, dtype) for dtype in (np.float32, np.float64))
+    assert found.success and np.linalg.norm(np.asarray(found.x) - np.asarray(exact.x)) <= float(found.distance)
 
 
 def test_a_minimum_far_behind_an_idle_bound():

@@ -37,7 +37,9 @@ def distance_bound(
         pushes = along * (abs(program.free(proof.slope)) / eps + proof.terms)
         if program.is_square.any():  # the errors of a product's factors are among the slope's terms already
             pulls = (program.scale * program.weights * errors)[program.is_square]
-            pushes = jnp.concatenate([pushes, inner_products(along.T, program.matrix[program.is_square].T) * pulls], axis=1)
+            pushes = jnp.concatenate(
+                [pushes, inner_products(along.T, program.matrix[program.is_square].T) * pulls], axis=1
+            )
         across = face.by_row(errors[program.first :] * space.inverse_lengths)[:, None] * (moves / unit)
         return reduced([jnp.concatenate([inner_products(pushes, moves / unit), across]) ** 2], axis=0)[0]
 

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.control import when
-from ..core.reductions import at_largest, inner_products, reduced, rows_of
+from ..core.reductions import at_largest, inner_products, reduced
+from ..kernels.blocks import take_rows
 from ..kernels.numerics import epsilon, positive_or
 from ..lowering.quadratic import Quadratic
 
@@ -52,7 +53,7 @@ def _eliminated(hessian: Array, diagonal: Array) -> tuple[Array, Array, Array]:
     def eliminate(step: Array, now: tuple) -> tuple:
         table, left, order = now
         pivot, place = at_largest(jnp.where(order < size, -np.inf, left))
-        row, goes = rows_of(table, place), pivot > lost
+        row, goes = take_rows(table, place), pivot > lost
         shares = jnp.where(goes & (order == size) & (places != place), row / pivot, 0)
         table = table - shares[:, None] * jnp.where(places == place, row + 1, row)
         return table, left - shares * row, jnp.where(goes & (places == place), step.astype(np.int32), order)

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.control import first_of, for_any_member, for_each_member
-from ..core.reductions import at_largest, reduced, rows_of
+from ..core.reductions import at_largest, reduced
+from ..kernels.blocks import take_rows
 from ..kernels.numerics import epsilon, huge
 
 # A constraint joins and leaves about once. Far more pivots than that are a cycle, which the next round breaks.
@@ -47,7 +48,7 @@ class Face(NamedTuple):
 
     def by_row(self, of_constraints: Array) -> Array:
         """Each row of the table gets its owner's entry, or zero."""
-        return jnp.where(self.is_free, 0, rows_of(of_constraints, jnp.maximum(self.owners, 0)))
+        return jnp.where(self.is_free, 0, take_rows(of_constraints, jnp.maximum(self.owners, 0)))
 
     def by_constraint(self, of_rows: Array) -> Array:
         """The inverse of `by_row`."""
@@ -99,14 +100,14 @@ def _changed_table(
     face: Face, image: Array, z: Array, squares: Array, place: Array, adds: Array, drops: Array
 ) -> Array:
     """Row `place` is given to the constraint whose normal has that `image`, or is taken from its owner."""
-    row, is_own = rows_of(face.table, place), np.arange(len(image), dtype=np.int32) == place
+    row, is_own = take_rows(face.table, place), np.arange(len(image), dtype=np.int32) == place
     # To add it, Householder's reflection turns that row of the basis to z.
-    products, own = face.table @ row, rows_of(image, place)
+    products, own = face.table @ row, take_rows(image, place)
     length = jnp.where(own < 0, -1, 1) * jnp.sqrt(squares)
     reflected = image / (squares + own * length)
     by_z, by_row = jnp.where(face.is_free, reflected, image / squares), jnp.where(face.is_free, length * reflected, 0)
     # To drop it, the other owners' rows lose their parts along its row, which joins the basis.
-    stretch = lax.rsqrt(rows_of(products, place))
+    stretch = lax.rsqrt(take_rows(products, place))
     by_row = jnp.where(drops, jnp.where(face.is_free, 0, products * stretch**2), jnp.where(adds, by_row, 0))
     changed = face.table - jnp.where(adds, by_z, 0)[:, None] * z - by_row[:, None] * row
     return jnp.where(is_own[:, None] & (adds | drops), jnp.where(adds, z / squares, stretch * row), changed)
@@ -119,7 +120,7 @@ def _pivot(rules: Rules, now: Pivoted) -> tuple[Pivoted, Array]:
     sign = jnp.where(violation < 0, -1, 1).astype(violation.dtype) if rules.inequalities < len(now.excess) else 1
 
     # Step 2a: the directions z, in the primal space, and r, which is the image's entries in the owned rows.
-    image = face.table @ (scale * rows_of(rules.normals.matrix, joining) * rules.normals.by_column)
+    image = face.table @ (scale * take_rows(rules.normals.matrix, joining) * rules.normals.by_column)
     in_basis, r = jnp.where(face.is_free, image, 0), jnp.where(face.is_free, 0, sign * image)
     squares, total, implied, free_row = reduced(
         [in_basis**2, abs(r), abs(r) * face.by_row(rules.tolerances)], [face.is_free * places]

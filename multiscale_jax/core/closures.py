@@ -37,7 +37,7 @@ def run(program: Any, *args: Array) -> list:
     return jax.core.eval_jaxpr(program.jaxpr, program.consts, *args)
 
 
-def jvp_of_moving(fn: Callable[..., list], args: Any, moving: dict[int, Array]) -> tuple[list, list]:
+def jvp_of_moving(fn: Callable[..., T], args: Any, moving: dict[int, Array]) -> tuple[T, T]:
     """`jax.jvp` with respect to those arguments alone that have a tangent in `moving`."""
     moved = lambda new: fn(*(new.get(at, arg) for at, arg in enumerate(args)))
     return jax.jvp(moved, ({at: args[at] for at in moving},), (moving,))

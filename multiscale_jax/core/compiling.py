@@ -14,8 +14,13 @@ from .control import is_staging, is_traced, on_host
 
 F = TypeVar("F", bound=Callable[..., Any])
 KEPT_QUERIES = 256
-# The CPU's older emitters compile small kernels a third faster, and a few modules faster than one or many.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+# The CPU's older emitters compile small kernels a third faster, and a few modules faster than one or many. LLVM's
+# third level can double the wait, and its code is no faster.
+_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 4,
+    "xla_backend_optimization_level": 2,
+}
 
 
 def _outermost_jit(fn: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..kernels.numerics import namespace, norm
@@ -13,6 +14,10 @@ def dot(a: Array, b: Array) -> Array:
 
 def join(head: Array | float, tail: Array) -> Array:
     xp = namespace(head, tail)
+    if xp is np:  # a quarter of the time that two arrays take
+        joined = np.empty((len(tail) + 1, *tail.shape[1:]), tail.dtype)
+        joined[0], joined[1:] = head, tail
+        return joined  # type: ignore[return-value]
     return xp.concatenate([xp.full((1, *tail.shape[1:]), head, tail.dtype), tail])
 
 

@@ -9,6 +9,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ..kernels.numerics import PyTree, full_precision
+from .closures import jvp_of_moving
 from .control import is_traced, on_host
 from .refusal import refuse_derivative, unknown_tangent
 from .solution import OPAQUE_FIELDS, Solution, replace
@@ -36,8 +37,7 @@ def with_tangent(known: PyTree, inputs: PyTree, rule: Callable[[PyTree, PyTree, 
         moving = {at: dot for at, dot in enumerate(tangents[1]) if not isinstance(dot, SymbolicZero)}
 
         def push(fn: Callable[[PyTree], Array]) -> Array:
-            rebuild = lambda moved: structure.unflatten([moved.get(at, leaf) for at, leaf in enumerate(leaves)])
-            return jax.jvp(lambda moved: fn(rebuild(moved)), ({at: leaves[at] for at in moving},), (moving,))[1]
+            return jvp_of_moving(lambda *moved: fn(structure.unflatten(moved)), leaves, moving)[1]
 
         # Calling `attached` again is what gives higher derivatives.
         out = attached(known, leaves)

@@ -26,6 +26,11 @@ def tolerance_of(rtol: Scalar, atol: Scalar | None, scale: Array, zero: Scalar) 
     return (default if atol is None else atol) + rtol * scale
 
 
+def host_normal(words: Any, index: int, shape: tuple[int, ...], dtype: Any) -> Any:
+    """Gaussian numbers from the data of a key, with nothing to compile."""
+    return np.random.default_rng([*np.ravel(words), index]).standard_normal(shape, dtype)
+
+
 @record
 class Problem:
     """One solve. `radius` and `atol` are `None` where the user left them open."""
@@ -53,8 +58,7 @@ class Problem:
         """Gaussian numbers that depend on the key and `index` alone."""
         if namespace(self.x0) is jnp:
             return jax.random.normal(jax.random.fold_in(self.key, index), shape, self.x0.dtype)
-        seed = [*np.ravel(self.words), int(index)]
-        return np.random.default_rng(seed).standard_normal(shape, self.x0.dtype)  # type: ignore[return-value]
+        return host_normal(self.words, int(index), shape, self.x0.dtype)
 
     def follow(self, x: Array) -> Array:
         """`x`, but moving with the ball under differentiation."""

@@ -41,8 +41,3 @@ def inner_products(left: Array, right: Array) -> Array:
         terms = [lax.index_in_dim(left, at).T * lax.index_in_dim(right, at) for at in range(len(left))]
         return sum(terms[1:], terms[0])
     return lax.dot_general(left, right, (((0,), (0,)), ((), ())))
-
-
-def rows_of(array: Array, places: Array) -> Array:
-    """`array[places]`, for places that are known to be in range."""
-    return array.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -6,8 +6,7 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse
 
-from ..kernels.numerics import PyTree, namespace, norm, positive_or
-from .control import is_staging, is_traced
+from ..kernels.numerics import namespace, norm, positive_or
 from .inputs import as_array
 from .variables import working_dtype
 
@@ -18,11 +17,14 @@ def is_sparse(table: Any) -> bool:
     return isinstance(table, scipy.sparse.sparray)
 
 
-def as_sparse(value: Any, name: str, others: PyTree) -> Any:
-    """`value` in row format if it is a sparse matrix, and neither it nor `others` is traced; else `None`."""
+def can_stay_sparse(value: Any, options: dict[str, Any]) -> bool:
+    """Whether `value` is a sparse matrix, and a fit's `options` leave it to the default method on one device."""
     is_ours = scipy.sparse.issparse(value) or isinstance(value, sparse.BCOO | sparse.BCSR)
-    if not is_ours or value.ndim != 2 or 0 in value.shape or is_staging() or is_traced((value, others)):
-        return None
+    is_default = options.get("method") is None and options.get("mesh") is None
+    return is_ours and is_default and value.ndim == 2 and 0 not in value.shape
+
+
+def in_row_format(value: Any, name: str) -> Any:
     if not scipy.sparse.issparse(value):
         value = (value.to_bcoo() if isinstance(value, sparse.BCSR) else value).update_layout(n_batch=0, n_dense=0)
         entries, places = np.asarray(value.data), np.asarray(value.indices)

@@ -210,6 +210,8 @@ def certify(form: Form, x: Array, duals: Duals, scales: Array) -> Certificate:
     is_exact = (bound.imbalance <= 1) & (bound.slackness <= ROUNDINGS * noise) & primal.is_tight
     limits = sum(((bound.slopes[at] * abs(form.blocks[at].offset)).sum() for at in form.constraints), 0 * noise)
     limits += abs(duals.equalities) @ abs(form.equalities.targets) if form.equalities else 0
-    contradicts = is_valid & (duals.objective == 0) & (-bound.slackness > CONTRADICTION_MARGIN * bound.rounding + tiny(x))
+    contradicts = (
+        is_valid & (duals.objective == 0) & (-bound.slackness > CONTRADICTION_MARGIN * bound.rounding + tiny(x))
+    )
     contradiction = xp.where(contradicts, -bound.slackness / limits, 0)
     return Certificate(primal, bound, gap, zero_value(primal.noise, 0 * x), is_exact, contradiction)

@@ -15,7 +15,7 @@ from ..core.inputs import as_array, check_number
 from ..core.problem import Evidence, Method, check_method, default_rtol, tolerance_of
 from ..core.sharding import find_mesh, is_split
 from ..core.solution import Solution, replace
-from ..core.sparse import as_sparse, is_sparse, row_norms, without_offsets
+from ..core.sparse import can_stay_sparse, in_row_format, is_sparse, row_norms, without_offsets
 from ..core.variables import flat_layout, working_dtype
 from ..cutting.affine import AffineLosses, affine_loss
 from ..cutting.working_set import WorkingSet
@@ -69,9 +69,8 @@ def as_dense_matrix(value: Any, name: str) -> Array:
 
 def as_matrix(value: Any, name: str, options: dict[str, Any], *others: PyTree) -> Any:
     """The same, but a sparse one stays so if the default method runs, and none of the fit's arguments is traced."""
-    is_default = options.get("method") is None and options.get("mesh") is None
-    table = as_sparse(value, name, (options, others)) if is_default else None
-    return as_dense_matrix(value, name) if table is None else table
+    stays = can_stay_sparse(value, options) and not (is_staging() or is_traced((value, options, others)))
+    return in_row_format(value, name) if stays else as_dense_matrix(value, name)
 
 
 def as_column(column: Any, name: str, rows: int, other: str) -> Any:

@@ -8,14 +8,13 @@ from typing import Any, ParamSpec
 
 import jax
 import numpy as np
-import scipy.sparse
 from jax import Array
-from jax.experimental.sparse import BCOO, BCSR
 
 from ..core.closures import differentiated_as
 from ..core.control import is_staging, is_traced
 from ..core.inputs import as_array, as_key
 from ..core.solution import Solution, replace
+from ..core.sparse import can_stay_sparse
 from ..core.status import Status
 from ..core.variables import join_arrays, split_arrays
 
@@ -69,8 +68,7 @@ def keeps_sparse(*dense_with: str) -> Callable[[Callable[P, Solution]], Callable
         def fit_any(*args: Any, **options: Any) -> Solution:
             rest = dict(options)
             table = args[0] if args else rest.pop(first, None)
-            is_sparse = scipy.sparse.issparse(table) or isinstance(table, BCOO | BCSR)
-            stays = is_sparse and all(options.get(name) is None for name in ("method", "mesh", *dense_with))
+            stays = can_stay_sparse(table, options) and all(options.get(name) is None for name in dense_with)
             if stays and math.prod(table.shape) > MOST_MADE_DENSE and (is_staging() or is_traced((args, options))):
                 return _on_the_host(fit, table, args[1:], rest)
             return fit(*args, **options)

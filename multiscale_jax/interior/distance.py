@@ -42,7 +42,9 @@ def distance_bound(
         off = form.equalities and epsilon(x) * (abs(form.equalities.matrix) @ abs(x)) * signs(form.equalities.targets)
         moves.append(norm(solver.solve(force, off)[0][: form.count]))
     within = lambda rise: xp.where(rise > 0, xp.sqrt(2 * rise / positive_or(least_curvature, 0)), 0)
-    slackness = xp.where(proof.is_exact, _loose_slackness(form, proof), xp.maximum(proof.bound.slackness, 0) + proof.bound.excess)
+    slackness = xp.where(
+        proof.is_exact, _loose_slackness(form, proof), xp.maximum(proof.bound.slackness, 0) + proof.bound.excess
+    )
     estimate = _MARGIN * (xp.maximum(*moves) + epsilon(x) * norm(x)) + _PASSES_LEFT * step + within(slackness)
     if any(form.blocks[at].has_children for at in form.constraints):
         # Where curved constraints only touch, x moves by the root of a violation, which no linear response shows.

@@ -37,7 +37,7 @@ class SmoothedNewton(Method):
         (2.0, 0.0)
     """
 
-    solves = ("minimize_nonsmooth", "minimize_max")
+    solves = ("minimize_nonsmooth", "minimize_max", "minimize")
     default_rounds = 3000
 
     def for_host(self, problem: Problem) -> Problem:

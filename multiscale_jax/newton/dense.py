@@ -117,7 +117,7 @@ def dense_step(problem: Problem, state: State, budget: Array) -> tuple[State, Re
         is_near & resolved & ~seen.shown["unbounded"],
         sliding,
         ~resolved & ~(sliding & curvature.exactly_flat),
-        seen.shown["non_finite"],
+        seen.shown["non_finite"],  # the check may yet show success
     )
     diagonal = xp.where(underflowed, state.dense, curvature.diagonal)
     state = seen.state._replace(dense=diagonal, wide=state.wide._replace(is_on=misled), last=last)
@@ -129,7 +129,8 @@ def dense_step(problem: Problem, state: State, budget: Array) -> tuple[State, Re
         queries=tally(curvature.rounds * point.x.size + search.queries + seen.queries),
         rounds=used,
         phase=first_of((checks, CHECK), (misled, WIDE), otherwise=WITH_MATRIX),
-        **seen.shown | {"non_finite": False},  # the check may yet show success
+        not_convex=seen.shown["not_convex"],
+        unbounded=seen.shown["unbounded"],
     )
 
 

@@ -63,7 +63,8 @@ def minimize(
         x0: The start: any pytree. Its precision is that of the solve.
         args: Further arguments of `fn`. New arrays of the same shapes need no new compilation.
         method: `NewtonCG()` by default; or `GD`, `AGD`, `BSLS`, `AcBSLS`, `BandSearch`, `Optax`, `TaylorDescent`,
-            `ProximalPoint`. With bounds or constraints, `SmoothedNewton()` rules out the active-set method.
+            `ProximalPoint`. `SmoothedNewton()` treats the problem as one with constraints, and rules out the
+            active-set method.
         rtol: 1e-6 in float64 and 1e-3 in float32 by default.
         atol: Zero by default, unless the minimizer is zero to rounding.
         max_rounds: The most rounds of queries to make.
@@ -82,14 +83,13 @@ def minimize(
         [2.0, 2.0]
     """
     method = NewtonCG() if method is None else method
-    if not isinstance(method, SmoothedNewton) or (bounds is None and not constraints):
-        check_method(method, "minimize")
+    check_method(method, "minimize")
     args = as_args(args)
     start, layout = flatten_start(x0, args)
     objective = trace(fn, start, layout, (), args, "fn")
     options: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_rounds": max_rounds, "key": key}
     given = read_constraints(bounds, constraints, start, layout)
-    if given is not None:
+    if given is not None or isinstance(method, SmoothedNewton):
         check_takes_constraints(method, NewtonCG)
         if (problem := _in_standard_form(objective, start, layout, given, options)) is not None:
             return solve_form(problem, history, progress, not isinstance(method, SmoothedNewton))[0]

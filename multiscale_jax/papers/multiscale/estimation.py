@@ -11,6 +11,7 @@ from jax import Array
 from ...core.compiling import to_host
 from ...core.control import is_staging, is_traced, largest_indices
 from ...core.inputs import as_args, as_key
+from ...core.problem import host_normal
 from ...core.variables import flatten_start
 from ...evidence.spectrum import FINE_STEPS_PER_OCTAVE, Spectrum, survey_at
 from ...kernels.numerics import PyTree, full_precision, namespace
@@ -71,8 +72,8 @@ def estimate_bands(
     traced = trace(fn, x, layout, (), args, "fn")
     if is_staging() or is_traced((traced, x, key)):
         raise TypeError("estimate_bands cannot be traced. Inside jit or vmap, give the method bands=None.")
-    x, seed = to_host(x), np.ravel(jax.random.key_data(as_key(key)))
-    spectrum = survey_at(traced, x, np.random.default_rng(seed).standard_normal(x.shape, x.dtype), _MOST_PRODUCTS)
+    x, words = to_host(x), jax.random.key_data(as_key(key))
+    spectrum = survey_at(traced, x, host_normal(words, 0, x.shape, x.dtype), _MOST_PRODUCTS)
     if not evaluate(traced, x).finite or np.isnan(spectrum.cg.pivot):
         raise ValueError("fn or its derivatives are not finite (NaN or infinity) at x0.")
     if not spectrum.mu > 0:
