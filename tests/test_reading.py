@@ -10,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.special
 from checks import assert_solved
 
 import multiscale_jax as msj
+from multiscale_jax.core.variables import flat_layout
+from multiscale_jax.reading.tracing import trace
 
 
 def test_a_changed_setting_is_seen():
@@ -88,6 +91,17 @@ for method in (None, msj.ParallelBundle()):
     assert solution.success and abs(solution.value + 3) <= 3e-6, solution
 """
     subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"XLA_FLAGS": ""})
+
+
+def test_logaddexp_keeps_its_slopes_digits_far_from_zero(dtype):
+    """Taken from the value, as JAX takes it, a slope of this pair would be off by 1e5 roundings."""
+    x = np.array([1e5, 1e5 + 1], dtype)
+    fn = trace(lambda x: jnp.logaddexp(x[0], x[1]), x, flat_layout(x), (), (), "fn")
+    low, high = scipy.special.expit([-1, 1])
+    np.testing.assert_allclose(jax.grad(fn)(x), [low, high], rtol=8 * np.finfo(dtype).eps)
+    np.testing.assert_allclose(
+        jax.hessian(fn)(x), low * high * np.array([[1, -1], [-1, 1]]), rtol=16 * np.finfo(dtype).eps
+    )
 
 
 def test_a_reverse_rule_works_in_every_solver():

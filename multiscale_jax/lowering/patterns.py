@@ -2,9 +2,8 @@
 
 import re
 
-from ..reading.program import CUSTOM_RULES, Node, Program
+from ..reading.program import CUSTOM_RULES, Node, Program, name_of
 from ..reading.rounding import CURVES
-from ..reading.shape import name_of
 from ..reading.subgradients import squared
 
 # Primitives that may put a kink, or a step, into what is computed from them.

@@ -43,6 +43,21 @@ class Node(NamedTuple):
         return list(out) if self.primitive.multiple_results else [out]
 
 
+def name_of(node: Node) -> str:
+    """The primitive's name, or that of the library function behind a custom rule."""
+    if node.name != "custom_jvp_call":
+        return node.name
+    # `jnp.logaddexp` is known by its steps, since a name could be anyone's.
+    steps = [
+        step.name for step in node.bodies[0].nodes if step.name not in ("convert_element_type", "broadcast_in_dim")
+    ]
+    return (
+        "logaddexp"
+        if steps == ["max", "sub", "ne", "add", "abs", "neg", "exp", "log1p", "add", "select_n"]
+        else node.name
+    )
+
+
 class Graph(NamedTuple):
     inputs: tuple[int, ...]
     nodes: tuple[Node, ...]

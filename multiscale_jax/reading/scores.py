@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.reductions import inner_products
 from ..kernels.blocks import cache_block, fold_rows
 from .program import Node, Program
 from .rounding import CURVES, is_matrix_times_vector
@@ -86,7 +85,10 @@ class _WithScores(Subgradients):
 
 
 def _weighted_gram(matrix: Array, weights: Array) -> Array:
-    add = lambda total, rows, _, fresh: total + inner_products(rows[0] * jnp.where(fresh, rows[1], 0)[:, None], rows[0])
+    def add(total: Array, rows: tuple[Array, Array], _: Array, fresh: Array) -> Array:
+        # XLA would fold the transpose into the product, whose batched form is then half as fast.
+        return total + jax.lax.optimization_barrier(rows[0].T * jnp.where(fresh, rows[1], 0)) @ rows[0]
+
     # Slicing rows that are split over devices would gather them.
     block = max(cache_block(matrix) // 8, 4 * matrix.shape[1]) if jax.device_count() == 1 else len(matrix)
     return fold_rows(add, jnp.zeros((matrix.shape[1],) * 2, weights.dtype), (matrix, weights), block)

@@ -9,21 +9,6 @@ from .subgradients import squared
 CONSTANT, AFFINE, QUADRATIC, CURVED = range(4)
 
 
-def name_of(node: Node) -> str:
-    """The primitive's name, or that of the library function behind a custom rule."""
-    if node.name != "custom_jvp_call":
-        return node.name
-    # `jnp.logaddexp` is known by its steps, since a name could be anyone's.
-    steps = [
-        step.name for step in node.bodies[0].nodes if step.name not in ("convert_element_type", "broadcast_in_dim")
-    ]
-    return (
-        "logaddexp"
-        if steps == ["max", "sub", "ne", "add", "abs", "neg", "exp", "log1p", "add", "select_n"]
-        else node.name
-    )
-
-
 def is_linear(program: Program, node: Node, varies: list[bool]) -> bool:
     """Whether `node` is linear in the inputs that vary."""
     if not all(is_float(program.avals[name]) for name in (*node.outputs, *np.compress(varies, node.inputs))):

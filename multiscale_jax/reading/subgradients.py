@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from ..kernels.numerics import tiny
 from .interpreter import Interpreter
-from .program import Node, Program, is_float
+from .program import Node, Program, is_float, name_of
 
 # Primitives that only rearrange or add up their first argument.
 _GATHERING = ("reduce_sum", "reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "transpose", "slice")
@@ -72,6 +72,20 @@ def absolute(a: Array) -> Array:
 
 
 absolute.defjvps(lambda tangent, _, a: tangent * jnp.sign(a))
+
+
+@jax.custom_jvp
+def _log_add_exp(a: Array, b: Array) -> Array:
+    """JAX takes the slope from the value, which costs a logarithm, and digits where the arguments are large."""
+    return jnp.logaddexp(a, b)
+
+
+@functools.partial(_log_add_exp.defjvp, symbolic_zeros=True)
+def _log_add_exp_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (a, b), out = primals, _log_add_exp(*primals)
+    pairs = zip(tangents, (a - b, b - a), strict=True)
+    terms = [tangent * lax.logistic(lead) for tangent, lead in pairs if not isinstance(tangent, SymbolicZero)]
+    return out, sum(terms[1:], terms[0])
 
 
 def _root_of_powers(total: Array, power: Array) -> Array:
@@ -138,6 +152,8 @@ class Subgradients(Interpreter):
             return [-node.bind(self.values[source], args[1])[0]]
         if kind in ("max", "min"):
             return [(maximum if kind == "max" else minimum)(*jnp.broadcast_arrays(*args))]
+        if name_of(node) == "logaddexp" and len(args) == 2:
+            return [_log_add_exp(*(jnp.asarray(arg, program.avals[node.outputs[0]].dtype) for arg in args))]
         if kind == "clamp":
             low, middle, high = jnp.broadcast_arrays(*args)
             return [minimum(maximum(middle, low), high)]
