@@ -14,18 +14,14 @@ from .control import is_staging, is_traced, on_host
 
 F = TypeVar("F", bound=Callable[..., Any])
 KEPT_QUERIES = 256
-# The CPU's older emitters compile small kernels a third faster, and a few modules faster than one or many. LLVM's
-# third level can double the wait, and its code is no faster.
-_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 4,
-    "xla_backend_optimization_level": 2,
-}
+# The CPU's older emitters compile small kernels a third faster, and a few modules faster than one or many.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
 
 
-def _outermost_jit(fn: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
+def _outermost_jit(fn: Callable[..., Any], level: int = 3, **jit_options: Any) -> Callable[..., Any]:
     has_options = jax.__version_info__ < (0, 11) and default_platform() == "cpu"
-    return jax.jit(fn, compiler_options=_OPTIONS if has_options else None, **jit_options)
+    options = _OPTIONS | {"xla_backend_optimization_level": level}
+    return jax.jit(fn, compiler_options=options if has_options else None, **jit_options)
 
 
 def quick_jit(fn: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
@@ -54,23 +50,23 @@ def light(step: F) -> F:
 
 
 @functools.lru_cache(maxsize=KEPT_QUERIES)
-def _compiled(fn: Callable[..., Any], _structure: Any, options: tuple) -> Callable[..., Any]:
+def _compiled(fn: Callable[..., Any], level: int, _structure: Any, options: tuple) -> Callable[..., Any]:
     # One jit for each kind of objective: dropping it from this cache frees what was compiled for it.
-    return _outermost_jit(functools.partial(fn, **dict(options)))
+    return _outermost_jit(functools.partial(fn, **dict(options)), level)
 
 
-def query(fn: F) -> F:
+def query(fn: F, level: int = 3) -> F:
     """Mark `fn(objective, *arrays, **fixed)` as a question to the objective.
 
     Asked with NumPy arrays it runs as a compiled program of its own, and answers in NumPy arrays. Asked with
-    JAX's, it is part of whatever is being traced.
+    JAX's, it is part of whatever is being traced. `level` is that of LLVM's optimization.
     """
 
     @functools.wraps(fn)
     def ask(objective: Any, *arrays: Any, **fixed: Any) -> Any:
         if not on_host(arrays):
             return fn(objective, *arrays, **fixed)
-        return to_host(_compiled(fn, jax.tree.structure(objective), tuple(fixed.items()))(objective, *arrays))
+        return to_host(_compiled(fn, level, jax.tree.structure(objective), tuple(fixed.items()))(objective, *arrays))
 
     return ask  # type: ignore[return-value]
 

@@ -1,5 +1,6 @@
 """The base of the methods that work inside a ball and get their gap from an `Envelope`."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -167,7 +168,8 @@ def _iteration(method: CertifiedMethod, problem: Problem, state: _State) -> tupl
     return _State(inner, context, envelope, state.iterations + 1, ~finite, jnp.asarray(probe.ended)), probe
 
 
-@query
+# The highest level can double the wait for these many small kernels, and they run no faster.
+@functools.partial(query, level=2)
 def _block(given: tuple[CertifiedMethod, Problem, _State], budget: Array) -> tuple[_State, Array, Array]:
     """The iterations up to the next gap, and their queries and rounds."""
     method, problem, first = given

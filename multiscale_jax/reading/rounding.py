@@ -26,7 +26,7 @@ CURVES |= {"acos", "atan", "asinh", "acosh", "atanh", "erf", "erfc", "lgamma", "
 CURVES |= {"integer_pow", "square", "sqrt", "div"}
 _EXACT = {"neg", "abs", "stop_gradient", "real"}
 # The entries of a matrix whose copy stays in the cache.
-_WORTH_COPYING = 2**15
+WORTH_COPYING = 2**15
 
 
 class Rounded(NamedTuple):
@@ -104,7 +104,7 @@ class Rounding(Interpreter):
             for axis in node.params["dimension_numbers"][0][0]:
                 terms *= jnp.shape(args[0].value)[axis]
         total = half_unit(out) * _pile_up(terms)
-        is_large = jnp.size(args[0].value) > _WORTH_COPYING
+        is_large = jnp.size(args[0].value) > WORTH_COPYING
         if is_large and is_matrix_times_vector(self.program, node) and args[0].error is None and all(floats):
             return total + (sizes[0] * _error(args[1])[None]).sum(axis=1)  # unlike a product, this stores no |A|
         for at, arg in enumerate(args):

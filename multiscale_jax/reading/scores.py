@@ -9,7 +9,7 @@ from jax import Array
 
 from ..kernels.blocks import cache_block, fold_rows
 from .program import Node, Program
-from .rounding import CURVES, is_matrix_times_vector
+from .rounding import CURVES, WORTH_COPYING, is_matrix_times_vector
 from .shape import AFFINE, degrees, is_linear
 from .subgradients import Subgradients
 from .tracing import Traced
@@ -86,8 +86,9 @@ class _WithScores(Subgradients):
 
 def _weighted_gram(matrix: Array, weights: Array) -> Array:
     def add(total: Array, rows: tuple[Array, Array], _: Array, fresh: Array) -> Array:
-        # XLA would fold the transpose into the product, whose batched form is then half as fast.
-        return total + jax.lax.optimization_barrier(rows[0].T * jnp.where(fresh, rows[1], 0)) @ rows[0]
+        weighted = (rows[0] * jnp.where(fresh, rows[1], 0)[:, None]).T
+        # XLA would fold the transpose into the product. That saves a copy, but a batch of small ones is half as fast.
+        return total + (jax.lax.optimization_barrier(weighted) if matrix.size <= WORTH_COPYING else weighted) @ rows[0]
 
     # Slicing rows that are split over devices would gather them.
     block = max(cache_block(matrix) // 8, 4 * matrix.shape[1]) if jax.device_count() == 1 else len(matrix)
