@@ -14,7 +14,7 @@ def dot(a: Array, b: Array) -> Array:
 
 def join(head: Array | float, tail: Array) -> Array:
     xp = namespace(head, tail)
-    if xp is np:  # a quarter of the time that two arrays take
+    if xp is np:  # on the host the cost is in making arrays
         joined = np.empty((len(tail) + 1, *tail.shape[1:]), tail.dtype)
         joined[0], joined[1:] = head, tail
         return joined  # type: ignore[return-value]
