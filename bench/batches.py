@@ -20,7 +20,7 @@ from bench.contest import faster, times
 from bench.kinks import by_cvxpy
 from bench.timing import once, warm
 
-# A peer gets the loosest of these at which it is accurate, or else that at which most of its answers are.
+# A peer gets the loosest of those at which the fewest of its answers are inaccurate.
 TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)
 
 
