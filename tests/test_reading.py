@@ -94,7 +94,7 @@ for method in (None, msj.ParallelBundle()):
 
 
 def test_logaddexp_keeps_its_slopes_digits_far_from_zero(dtype):
-    """Taken from the value, as JAX takes it, a slope of this pair would be off by 1e5 roundings."""
+    """Taken from the value, as JAX takes it, a slope of this pair would be off by thousands of roundings."""
     x = np.array([1e5, 1e5 + 1], dtype)
     fn = trace(lambda x: jnp.logaddexp(x[0], x[1]), x, flat_layout(x), (), (), "fn")
     low, high = scipy.special.expit([-1, 1])

@@ -51,6 +51,7 @@ def confirm_distance(
         passed = (rising & leads_back) | (norm(headings) == 0)
         # Only a probe that fails needs its value. Asked for in a branch, it is not computed otherwise.
         is_outside = lambda: ~(probes if xp is np else evaluate_many(fn, probes.x)).finite[:count]
+        # In a batch, a member with no tries passes through here too, and must not open the branch.
         passed = when(~passed.all() & (tries > 0), lambda passed: passed | is_outside(), passed)
         estimates = finite_or(norm(back[count:-PAIRS] + back[-PAIRS:]) / 2**0.5)
         longest = xp.maximum(norm(step), estimates.max())
