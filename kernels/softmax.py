@@ -41,15 +41,24 @@ def softmax_value_and_grad(
         (1.693, [0.5, 0.5])
     """
     data = jax.tree.map(jnp.asarray, data)
+    found = tilted_softmax(loss, x, data, None, temperature, block_size or cache_block(data), return_losses)
+    peak, mass, gradient, *kept = found
+    return peak + jnp.asarray(temperature, peak.dtype) * jnp.log(mass), gradient, *kept
+
+
+def tilted_softmax(
+    loss: Loss, x: PyTree, data: PyTree, prior: Array | None, temperature: Scalar, block: int, return_losses: bool
+) -> tuple[Any, ...]:
+    """The largest loss m, the sum of the weights priorᵢ·exp((fᵢ − m)/T), and the mean gradient under them."""
     losses_of = jax.vmap(loss, (None, 0))
     dtype = jax.eval_shape(losses_of, x, data).dtype
     temperature = jnp.asarray(temperature, dtype)
 
     def merge(sums: tuple[Array, Array, PyTree, list[Array]], rows: PyTree, start: Array, fresh: Array) -> tuple:
         old_peak, mass, gradient, kept = sums
-        losses, pullback = jax.vjp(lambda point: losses_of(point, rows), x)
+        losses, pullback = jax.vjp(lambda point: losses_of(point, rows[0]), x)
         peak = jnp.maximum(old_peak, jnp.max(losses))
-        weights = jnp.where(fresh, jnp.exp((losses - peak) / temperature), 0)
+        weights = jnp.where(fresh, jnp.exp((losses - peak) / temperature) * (1 if prior is None else rows[1]), 0)
         decay = jnp.exp((old_peak - peak) / temperature)
         gradient = jax.tree.map(lambda old, new: decay.astype(new.dtype) * old + new, gradient, *pullback(weights))
         kept = [jax.lax.dynamic_update_slice_in_dim(whole, losses, start, 0) for whole in kept]
@@ -57,5 +66,5 @@ def softmax_value_and_grad(
 
     lowest, kept = jnp.array(jnp.finfo(dtype).min, dtype), [jnp.zeros(num_rows(data), dtype)] if return_losses else []
     empty = (lowest, jnp.zeros((), dtype), jax.tree.map(jnp.zeros_like, x), kept)
-    peak, mass, gradient, kept = fold_rows(merge, empty, data, block_size or cache_block(data))
-    return peak + temperature * jnp.log(mass), jax.tree.map(lambda g: g / mass.astype(g.dtype), gradient), *kept
+    peak, mass, gradient, kept = fold_rows(merge, empty, (data, prior), block)
+    return peak, mass, jax.tree.map(lambda g: g / mass.astype(g.dtype), gradient), *kept

@@ -44,12 +44,13 @@ class AffineLosses:
     def scan(self, z: Array, *, count: int) -> Scan:
         return Scan.of(affine_loss(z, (self.design, self.offsets), self.basis, self.penalty, self.is_absolute), count)
 
-    def slopes(self, points: Array, rows: Array, offsets: Array) -> tuple[Array, Array, Array]:
+    def slopes(self, points: Array, rows: Array, offsets: Array, wanted: Array) -> tuple[Array, Array, Array, int]:
         slopes = self._from_basis(dense_rows(self.design, rows))
         scores = (slopes * points).sum(axis=1) + self.offsets[rows]
         if self.is_absolute:
             scores, slopes = abs(scores), slopes * namespace(scores).sign(scores)[:, None]
-        return scores + points**2 @ self.penalty / 2, slopes + points * self.penalty, offsets * self.penalty
+        values = scores + points**2 @ self.penalty / 2
+        return values, slopes + points * self.penalty, offsets * self.penalty, len(rows)
 
     def bends(self, z: Array, rows: Array, weights: Array, directions: Array) -> Array:
         return directions * self.penalty

@@ -9,14 +9,17 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..core.compiling import query
-from ..core.control import record, static
+from ..core.control import loop, record, select, static
 from ..core.counting import tally
 from ..evidence.planes import Planes
 from ..kernels.blocks import cache_block, fold_rows, map_rows, num_rows, take_rows
 from ..kernels.numerics import PyTree, finite_or, namespace, norm
-from ..kernels.softmax import softmax_value_and_grad, softmax_weights
+from ..kernels.softmax import softmax_value_and_grad, softmax_weights, tilted_softmax
 from ..reading.smooth import hessian_product
 from ..reading.tracing import Traced
+
+# Numbers that one intermediate value of a batch of tangents may hold, so that several stay in the cache.
+_CACHED = 2**20
 
 
 class Softmax(NamedTuple):
@@ -35,6 +38,15 @@ class Softmax(NamedTuple):
     def height(self) -> Array:
         """Σpᵢfᵢ, whose tangent lies under the maximum everywhere."""
         return self.value - self.weights @ (self.value - self.losses)
+
+
+class Tilted(NamedTuple):
+    """One pass at a point: T·log Σ priorᵢ·exp(fᵢ/T), its gradient, and the losses."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    losses: Array
 
 
 def largest(losses: Array) -> Array:
@@ -83,7 +95,7 @@ class Losses:
         rows = num_rows(self.data)
         if self.mesh is not None or self.loss.row_width <= 2:
             return rows
-        return min(cache_block(self.data), self.loss.batch_limit)
+        return min(cache_block(self.data), self.loss.row_limit)
 
     def queries(self, times: Array | int, rows: int | None = None) -> Array:
         """The count for `times` passes, or for `times` batches of `rows`."""
@@ -98,7 +110,7 @@ class Losses:
 
         def accumulate(total: Array, rows: tuple[PyTree, Array], _: Array, fresh: Array) -> Array:
             # If each row holds an array of the size of x anyway, a product sums them far faster than a reduction.
-            if self.loss.row_width >= x.size > 2:
+            if self.loss.row_width == self.loss.width and x.size > 2:
                 return total + (rows[1] * fresh) @ jax.vmap(jax.grad(self.loss), (None, 0))(x, rows[0])
             return total + jax.grad(lambda x: self.mixture(x, rows[0], rows[1] * fresh))(x)
 
@@ -152,14 +164,28 @@ class Losses:
         return Scan.of(self.values(x), count)
 
     @query
-    def slopes(self, points: Array, rows: Array, offsets: Array) -> tuple[Array, Array, Array]:
-        """For each row at its own point: the value, the gradient, and the Hessian times the offset."""
+    def slopes(self, points: Array, rows: Array, offsets: Array, wanted: Array) -> tuple[Array, Array, Array, Array]:
+        """For each row at its own point: the value, the gradient, the Hessian times the offset; and how many were taken.
 
-        def tangent(item: tuple[Array, PyTree, Array]) -> tuple[Array, Array, Array]:
-            point, row, offset = item
+        Batches stop once the `wanted` are done, and leave NaN for the others. A group's loss costs a whole pass.
+        """
+
+        def tangent(point: Array, row: Array, offset: Array) -> tuple[Array, Array, Array]:
+            row = take_rows(self.data, row)
             return *jax.value_and_grad(self.loss)(point, row), hessian_product(self.loss, point, row)(offset)
 
-        return map_rows(tangent, (points, take_rows(self.data, rows), offsets), self.loss.batch_limit)
+        total, size = len(rows), max(1, min(self.loss.batch_limit, _CACHED // self.loss.width))
+        if total <= size:
+            return *jax.vmap(tangent)(points, rows, offsets), jnp.int32(total)
+        order = jnp.argsort(~wanted, stable=True)
+
+        def batch(now: tuple) -> tuple:
+            at = jax.lax.dynamic_slice_in_dim(order, now[3], size)
+            found = jax.vmap(tangent)(points[at], rows[at], offsets[at])
+            return *(whole.at[at].set(part) for whole, part in zip(now, found, strict=False)), now[3] + size
+
+        blank = jnp.full_like(points, np.nan)
+        return loop(lambda now: now[3] < wanted.sum(), batch, (blank[:, 0], blank, blank, jnp.int32(0)))
 
     @query
     def bends(self, x: Array, rows: Array, weights: Array, directions: Array) -> Array:
@@ -174,10 +200,24 @@ class Losses:
             lambda item: self.loss.rounding(*item), (points, take_rows(self.data, rows)), self.loss.batch_limit
         )
 
-    # And what `PrimalDual` asks.
+    # What `CooledSoftmax` asks.
 
-    pieces, pull = query(values), query(weighted_gradient)
+    @query
+    def _tilted(self, x: Array, prior: Array, temperature: Array) -> tuple[Array, ...]:
+        prior = jnp.pad(prior, (0, num_rows(self.data) - self.count))
+        return tilted_softmax(self.loss, x, self.data, prior, temperature, self._block, return_losses=True)
+
+    def tilted(self, x: Array, prior: Array, temperature: Array) -> Tilted:
+        """At an infinite temperature it is Σ priorᵢ·fᵢ."""
+        xp, (peak, mass, gradient, losses) = namespace(x), self._tilted(x, prior, temperature)
+        losses = losses[: self.count]
+        drop = select(temperature < np.inf, temperature * xp.log(mass), prior @ (losses - peak))
+        return Tilted(x, peak + drop, gradient, losses)
 
     @query
     def errors(self, x: Array) -> Array:
         return map_rows(lambda row: self.loss.rounding(x, row), self.data, self._block)[: self.count]
+
+    # And what `PrimalDual` asks besides.
+
+    pieces, pull = query(values), query(weighted_gradient)

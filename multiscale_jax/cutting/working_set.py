@@ -60,8 +60,8 @@ def _lagrangian_curvature(losses: Losses, bundle: Bundle, count: int) -> tuple[A
     return xp.where(downward, 0, hessian), downward, 1 + curved * x.size
 
 
-def _take_tangents(losses: Losses, state: _State, renews: Array) -> tuple[Planes, Planes]:
-    """The kept planes and the fresh ones, in one round.
+def _take_tangents(losses: Losses, state: _State, renews: Array) -> tuple[Planes, Planes, Array]:
+    """The kept planes and the fresh ones, in one round; and how many losses that asked.
 
     A kept plane is retaken at the centre if its slope differs from the one there by curvature alone. The Hessian
     already models that. Left in, such planes act as false kinks, which cost Newton's steps their last digits.
@@ -70,14 +70,16 @@ def _take_tangents(losses: Losses, state: _State, renews: Array) -> tuple[Planes
     xp, kept, x = namespace(state.points), state.bundle.kept, state.bundle.x
     points, count = xp.concatenate([x + 0 * kept.points, state.points]), len(kept.rows)
     rows, offsets = xp.concatenate([kept.rows, state.rows]), xp.concatenate([kept.points - x, 0 * state.points])
-    values, slopes, bends = losses.slopes(points, rows, offsets)
+    # A pass names few rows again and again, which only points that surround the centre have a use for.
+    wanted = xp.concatenate([renews & kept.valid, state.surrounds | (np.arange(len(state.rows)) < losses.count)])
+    values, slopes, bends, taken = losses.slopes(points, rows, offsets, wanted)
     found = Planes.of(points, values, slopes, rows)
     here, bends = found.take(slice(count)), bends[:count]
     unexplained = abs(kept.slopes - here.slopes - bends) - abs(bends) / 5
     is_smooth = (unexplained / positive_or(abs(kept.slopes).max(axis=0))).mean(axis=1) <= ZERO_MARGIN * epsilon(x)
     retaken = renews & is_smooth & kept.valid & here.valid
     merge = lambda new, old: xp.where(retaken.reshape(-1, *[1] * (new.ndim - 1)), new, old)
-    return Planes(*map(merge, here, kept)), found.take(slice(count, None))
+    return Planes(*map(merge, here, kept)), found.take(slice(count, None)), taken
 
 
 class _Pass(NamedTuple):
@@ -189,7 +191,7 @@ class WorkingSet(Method):
         value, mean, worst = losses.scan(x, count=added)
         no, count, blank = xp.asarray(False), xp.zeros((), np.int32), Bundle.start(x, value, value, value, kept, added)
         state = _State(blank, xp.tile(x, (added, 1)), worst, no, no, count)
-        fresh = _take_tangents(losses, state, no)[1]
+        _, fresh, taken = _take_tangents(losses, state, no)
         top = xp.where(fresh.valid, fresh.values, -np.inf).argmax()
         steepness, size = norm(fresh.slopes[top]), positive_or(norm(x)) if problem.radius is None else problem.radius
         reach = first_of(
@@ -199,13 +201,13 @@ class WorkingSet(Method):
         )
         length = xp.where(steepness > 0, xp.minimum(reach / steepness, size), size)
         bundle = blank._replace(reach=reach, length=length, kept=blank.kept._replace(rows=blank.kept.rows + worst[top]))
-        queries = add(losses.queries(1), losses.queries(1, added))
+        queries = add(losses.queries(1), losses.queries(taken, 1))
         return state._replace(bundle=bundle), opening_report(x, value, xp.isfinite(value), queries)
 
     def step(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         xp, losses, bundle = namespace(problem.x0), problem.objective, state.bundle
         (kept, added), dense = self._sizes(problem), bundle.x.size <= DENSE_LIMIT
-        renewed, fresh = _take_tangents(losses, state, (state.points[0] == bundle.x).all())
+        renewed, fresh, taken = _take_tangents(losses, state, (state.points[0] == bundle.x).all())
         heaviest, bundle = min(kept, 2 * bundle.x.size + 6), bundle._replace(kept=renewed)
         hessian, downward, products = _lagrangian_curvature(losses, bundle, heaviest)
         plan = replan(problem, bundle, fresh, hessian, _MASTER_ACCURACY)
@@ -218,7 +220,7 @@ class WorkingSet(Method):
         bundle = offer(problem, bundle, found.point, found.scan.value, least_ratio, found.met_non_finite)
 
         tests_convexity = downward & ~state.doubted
-        queries = add(losses.queries(found.passes), losses.queries(1, added + kept), losses.queries(products, heaviest))
+        queries = add(losses.queries(found.passes), losses.queries(taken, 1), losses.queries(products, heaviest))
         patience = _PATIENCE if dense else 4 * _PATIENCE
         bundle, report = conclude(
             problem, bundle, plan.planes, None, patience, queries, 1 + found.passes, tests_convexity

@@ -119,3 +119,10 @@ class Witness(NamedTuple):
         rows = jnp.where(self.weights > 0, self.rows, jnp.asarray(self.rows)[heaviest])
         values, slopes = jax.vmap(jax.value_and_grad(fn))(points, rows)
         return self.weights @ (values + jnp.sum(slopes * (x - points), axis=1))
+
+
+class Mixture(NamedTuple):
+    """Weights on all the losses, and a point where their weighted sum has a level tangent."""
+
+    point: Array
+    weights: Array

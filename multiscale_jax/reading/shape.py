@@ -3,7 +3,7 @@
 import numpy as np
 
 from .program import Node, Program, is_float
-from .rounding import ADDING, MOVING, PRODUCTS
+from .rounding import ADDING, CURVES, MOVING, PRODUCTS
 from .subgradients import squared
 
 CONSTANT, AFFINE, QUADRATIC, CURVED = range(4)
@@ -35,3 +35,14 @@ def degrees(program: Program) -> dict[int, int]:
             degree = sum(inputs) if node.name in PRODUCTS else CURVED
         found |= dict.fromkeys(node.outputs, min(degree, CURVED))
     return found
+
+
+def is_curved(program: Program) -> bool:
+    """Whether any step bends a value that depends on x. If none does, the function is linear in pieces."""
+    moving = program.reached_from(program.graph.inputs[:1])
+    moving |= {name for node in program.graph.walk() for body in node.bodies for name in body.inputs}
+    return any(
+        node.name in CURVES | PRODUCTS and any(varies) and not is_linear(program, node, varies)
+        for node in program.graph.walk()
+        if (varies := [name in moving for name in node.inputs])
+    )

@@ -76,6 +76,11 @@ class Traced:
         return max(1, BATCH_BUDGET // self.width)
 
     @property
+    def row_limit(self) -> int:
+        """The same for rows at one x, which share what is not computed from the row."""
+        return max(1, BATCH_BUDGET // self.row_width)
+
+    @property
     def is_opaque(self) -> bool:
         """Whether part of the value comes from code that cannot be read."""
         return bool({"pure_callback", "io_callback", "ffi_call"} & self.program.kinds)

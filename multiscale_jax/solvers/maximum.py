@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -18,21 +19,29 @@ from ..core.tiles import in_tiles
 from ..core.variables import flatten_start
 from ..cutting.losses import Losses
 from ..cutting.working_set import WorkingSet
-from ..evidence.planes import Witness
+from ..evidence.planes import Mixture, Witness
 from ..interior.method import SmoothedNewton
 from ..kernels.blocks import num_rows, take_rows
 from ..kernels.numerics import PyTree, Scalar, full_precision
 from ..lowering.constraints import read_constraints
 from ..reading.tracing import trace
 from .driver import on_device
+from .in_turn import Witnesses
 from .structured import check_takes_constraints
 from .tail import check_tail, solve_tail
 from .worst import solve_worst
 
 
-def _lagrangian(problem: Problem, known: tuple[Witness, Array]) -> Array:
-    losses = problem.objective
-    return known[0].height(lambda point, row: losses.loss(point, take_rows(losses.data, row)), problem.follow(known[1]))
+def _lagrangian(problem: Problem, known: tuple[Witness | Mixture | Witnesses, Array]) -> Array:
+    losses, (witness, x) = problem.objective, known
+    if isinstance(witness, Witnesses):
+        (mixture, tangents), is_first = witness.each, witness.chosen == 0
+        # A method that never ran has taken its tangents at the origin, where the losses may not be defined.
+        tangents = tangents._replace(points=jnp.where(is_first, x, tangents.points))
+        return jnp.where(is_first, _lagrangian(problem, (mixture, x)), _lagrangian(problem, (tangents, x)))
+    if isinstance(witness, Mixture):
+        return witness.weights @ losses.values(witness.point)
+    return witness.height(lambda point, row: losses.loss(point, take_rows(losses.data, row)), problem.follow(x))
 
 
 @full_precision

@@ -1,29 +1,58 @@
-"""Which engine minimizes the largest of some losses when the user names no method."""
+"""Which engines minimize the largest of some losses when the user names no method."""
 
 from typing import Any
 
 from jax import Array
 
 from ..core.control import is_staging, is_traced, on_host
-from ..core.counting import add
-from ..core.problem import Method, Problem, pose
-from ..core.solution import Solution, replace
-from ..core.status import Status
+from ..core.problem import Method, Problem, default_rtol, pose
+from ..core.solution import Solution
 from ..core.variables import Layout
 from ..cutting.affine import AffineLosses
 from ..cutting.losses import Losses
 from ..cutting.metric import DENSE_LIMIT
 from ..cutting.working_set import WorkingSet
 from ..kernels.numerics import PyTree
+from ..reading.shape import is_curved
+from ..smoothing.method import CooledSoftmax
 from ..wide.method import PrimalDual
-from ..wide.weighted import Signed, Simplex, Weighted
 from .driver import solve
+from .in_turn import InTurn
+
+# Below so many unknowns a Newton step costs little more than a pass does.
+_LEAST_SMOOTHED = 32
+
+
+def _softmax_rounds(losses: Losses | AffineLosses, start: Array, options: dict[str, Any]) -> int:
+    """The passes that the softmax may take: as much work as `WorkingSet` would do. Zero if they would not do.
+
+    The figures are in operations of a matrix product, of which a pass does a fifth as many in the same time.
+    """
+    rtol, most, size = options.get("rtol"), options.get("max_rounds"), start.size
+    if not isinstance(losses, Losses) or size < _LEAST_SMOOTHED or not is_curved(losses.loss.program):
+        return 0
+    if options.get("radius") is not None or is_traced(most):
+        return 0
+    rtol = default_rtol(start) if rtol is None or is_traced(rtol) or rtol == 0 else float(rtol)
+    one_loss, fixed_of_a_pass, fixed_of_newton = 20 * size * int(losses.cost), 3e6, 5e9
+    # Twenty steps, each with twelve products of 6d planes, their tangents, and a Hessian.
+    newton = 20 * (12 * 6 * size**3 + 8 * size * one_loss) + fixed_of_newton
+    affordable, needed = newton / (losses.count * one_loss + fixed_of_a_pass), 150 * rtol**-0.25
+    rounds = min(max(affordable, 4 * needed), PrimalDual.default_rounds if most is None else most / 2)
+    return int(rounds) if min(affordable, rounds) >= needed else 0
 
 
 def _is_wide(losses: Losses | AffineLosses, start: Array, options: dict[str, Any]) -> bool:
     if start.size <= DENSE_LIMIT or is_staging() or is_traced((losses, start, options)):
         return False
     return on_host(losses) if isinstance(losses, AffineLosses) else losses.mesh is None
+
+
+def _default(losses: Losses | AffineLosses, start: Array, options: dict[str, Any]) -> Method:
+    """Methods with cheap steps go first. They stall on some problems, as on a kink inside a loss."""
+    rounds = _softmax_rounds(losses, start, options)
+    first = (CooledSoftmax(rounds),) * (rounds > 0) + (PrimalDual(),) * _is_wide(losses, start, options)
+    return InTurn((*first, WorkingSet()), options.get("max_rounds") is None) if first else WorkingSet()
 
 
 def solve_worst(
@@ -35,28 +64,9 @@ def solve_worst(
     history: bool,
     progress: bool,
 ) -> tuple[Solution, Problem, PyTree]:
-    """The solution, the problem as posed, and what the derivative of its value needs.
-
-    Past `DENSE_LIMIT` unknowns primal-dual steps go first. If they stall, as on a kink inside a loss, `WorkingSet`
-    starts afresh with the rounds that are left.
-    """
-    first, chosen = None, method or WorkingSet()
-    if method is None and _is_wide(losses, start, options):
-        weighted = Weighted(losses, Signed() if isinstance(losses, AffineLosses) and losses.is_absolute else Simplex())
-        problem = pose(weighted, start, layout, PrimalDual(), **options)
-        first = solve(PrimalDual(), problem, history, progress)[0]
-        left = int(problem.max_rounds - first.rounds)
-        if first.status != Status.STALLED or left < 1:
-            return first, problem, None
-        options = options | {"max_rounds": min(left, chosen.default_rounds)}
+    """The solution, the problem as posed, and what the derivative of its value needs."""
+    pose(losses, start, layout, WorkingSet(), **options)  # checks the options, on which the choice depends
+    chosen = method or _default(losses, start, options)
     problem = pose(losses, start, layout, chosen, **options)
     solution, x, witness = solve(chosen, problem, history, progress)
-    if first is not None:
-        counts = {"rounds": first.rounds + solution.rounds, "_queries": add(first._queries, solution._queries)}
-        solution = replace(
-            first
-            if solution.status in (Status.STALLED, Status.MAX_ROUNDS) and first.value < solution.value
-            else solution,
-            **counts,
-        )
     return solution, problem, witness and (witness, x)

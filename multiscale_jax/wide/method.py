@@ -3,17 +3,20 @@
 A round is one pass, and memory is O(N + d).
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.problem import Dual, Method, Problem, Report, method, opening_report, report
+from ..cutting.affine import AffineLosses
 from ..evidence.claims import ZERO_MARGIN
 from ..evidence.gap import zero_value
 from ..kernels.numerics import epsilon, norm, positive_or
 from ..kernels.projections import into_ball
 from .record import Record
 from .steps import POWER_STEPS, Sizes, measure
+from .weighted import Signed, Simplex, Weighted
 
 _LONGEST_STEP = 40  # rounds between looks at the gap
 _SIZING = 3 + 3 * POWER_STEPS  # rounds, at most
@@ -91,7 +94,11 @@ class PrimalDual(Method):
     least_rounds = 3
 
     def for_host(self, problem: Problem) -> Problem:
-        return problem
+        losses = problem.objective
+        if isinstance(losses, Weighted):
+            return problem
+        is_signed = isinstance(losses, AffineLosses) and losses.is_absolute
+        return dataclasses.replace(problem, objective=Weighted(losses, Signed() if is_signed else Simplex()))
 
     def init(self, problem: Problem) -> tuple[Any, Report]:
         objective, x = problem.objective, problem.x0
