@@ -56,7 +56,7 @@ def first_of(*cases: tuple[Any, Any], otherwise: Any) -> Array:
 
 def set_at(array: Any, index: Any, value: Any) -> Array:
     """A copy of `array` with `value` at `index`."""
-    if namespace(array, value) is jnp or not on_host(index):
+    if namespace(array, value) is jnp or not (isinstance(index, slice) or on_host(index)):
         return jnp.asarray(array).at[index].set(value)
     array = array.copy()
     array[index] = value

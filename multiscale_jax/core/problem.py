@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..kernels.numerics import Scalar, epsilon, namespace
+from .box import Box, Region
 from .control import is_traced, record, select, static
 from .counting import tally
 from .inputs import as_key, check_count, check_number
@@ -46,6 +47,20 @@ class Problem:
     # False if the ball is only known to hold a minimizer, so that a method need not stay inside it.
     constrained: bool = static()
     prepared: Any = None  # by `Method.prepared`
+    box: Box | None = None  # the bounds, for a method that `takes_box`
+
+    @property
+    def start(self) -> Array:
+        """`x0`, which is the ball's centre, within the bounds."""
+        return self.x0 if self.box is None else self.box.clip(self.x0)
+
+    @property
+    def is_empty(self) -> Array | bool:
+        return self.box is not None and self.box.is_empty(self.x0, self.radius)
+
+    def project(self, x: Array, radius: Scalar | None) -> Array:
+        """Onto the bounds within the ball of `radius`, if there are any and it is given. Leading axes are a batch."""
+        return Region(self.box, self.x0, radius).nearest(x)
 
     def tolerance(self, scale: Array, zero: Scalar = 0.0) -> Array:
         return tolerance_of(self.rtol, self.atol, scale, zero)
@@ -151,6 +166,7 @@ class Method:
     solves: ClassVar[tuple[str, ...]]
     default_rounds: ClassVar[int]
     least_rounds: ClassVar[int] = 1  # that a step needs
+    takes_box: ClassVar[bool] = False
 
     def for_host(self, problem: Problem) -> Problem | None:
         """The problem, if the method's algebra can run on NumPy arrays. Outside jit only its queries then compile."""
@@ -224,6 +240,7 @@ def pose(
     max_rounds: int | None = None,
     key: Array | None = None,
     constrained: bool = True,
+    box: Box | None = None,
 ) -> Problem:
     """Check the options that every entry point takes, and fill in their defaults."""
     if isinstance(radius, float) and radius == np.inf:
@@ -255,6 +272,7 @@ def pose(
         as_key(key),
         layout,
         constrained and radius is not None,
+        box=box,
     )
     chosen.check(problem)
     return problem

@@ -9,19 +9,20 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from ..core.box import Box, Region
 from ..core.control import first_of, largest_indices, select, set_at, when
 from ..core.problem import Problem
 from ..evidence.claims import may_be_origin
 from ..evidence.gap import Proof, enclose
 from ..evidence.planes import Bound, Planes, Witness
-from ..kernels.numerics import epsilon, finite_or, huge, namespace, norm, positive_or, tiny
-from ..kernels.projections import into_ball
+from ..kernels.numerics import epsilon, finite_or, huge, namespace, norm, positive_or, tiny, unit
 from .dual_ascent import solve_dual
-from .master import Ball, solve_master
+from .master import Ball, Walls, solve_master
 from .metric import Metric, adapt_metric, build_metric
 
 # A change of value this many times the objective's present scale belongs to another scale.
 FAR = 1e3
+RETREAT = 0.4
 # After a non-finite value.
 _WARY_ROUNDS = 8
 # The master problem past `DENSE_LIMIT` unknowns.
@@ -36,6 +37,7 @@ class Bundle(NamedTuple):
     lowest: Array  # x may move to a value that is higher than this by rounding, to flatten the bound
     kept: Planes
     weights: Array
+    multipliers: Array  # of the bounds, in the last master problem
     trial: Array
     predicted: Array  # the decrease that the model promises at the trial
     damping: Array  # the share of it that the proximal term holds back
@@ -55,8 +57,8 @@ class Bundle(NamedTuple):
         xp, planes = namespace(x), Planes.empty(kept + fresh, x)
         zero, count = xp.zeros((), x.dtype), xp.zeros((), np.int32)
         witness = Witness(planes.points, planes.rows, planes.values)
-        proof = Proof(Bound.none(x), witness, zero + np.inf, zero, xp.zeros_like(x))
-        model = Planes.empty(kept, x), xp.full(kept, 1 / kept, x.dtype), x, zero + np.inf, zero
+        proof = Proof(Bound.none(x), witness, zero + np.inf, zero, xp.zeros_like(x), xp.zeros_like(x))
+        model = Planes.empty(kept, x), xp.full(kept, 1 / kept, x.dtype), xp.zeros_like(x), x, zero + np.inf, zero
         return Bundle(
             x,
             value,
@@ -90,11 +92,17 @@ class Bundle(NamedTuple):
 
 
 def offer(
-    problem: Problem, bundle: Bundle, x: Array, value: Array, least_ratio: Array | float, blocked: Array
+    problem: Problem,
+    bundle: Bundle,
+    x: Array,
+    value: Array,
+    least_ratio: Array | float,
+    blocked: Array,
+    retreat: float = RETREAT,
 ) -> Bundle:
     """Move to `x` if it is no worse, and set the reach by how well the model foresaw its value.
 
-    A gain below `least_ratio` times the promised one shortens the next step. `blocked` says that a non-finite
+    A gain below `least_ratio` times the promised one shortens the next step by `retreat`. `blocked` says that a non-finite
     value was met on the way.
     """
     xp, tolerance = namespace(x), bundle.tolerance(problem)
@@ -111,7 +119,7 @@ def offer(
         ((ratio > 0.5) & (bundle.damping > 0.1), 8.0),
         (ratio > 0.4, 2.0),
         (ratio < -100, 1 / 8),
-        (ratio < least_ratio, 0.4),
+        (ratio < least_ratio, retreat),
         otherwise=1.0,
     ).astype(value.dtype)
     rounding = 2 * bundle.noise + 4 * epsilon(x) * abs(bundle.value)
@@ -129,18 +137,41 @@ def offer(
 
 def _minimize_model(
     problem: Problem, bundle: Bundle, planes: Planes, errors: Array, metric: Metric, accuracy: float
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
+    """The step, the planes' weights and the bounds' multipliers, starting from those of the last round."""
     xp, slopes, errors = namespace(errors), metric.slopes(planes.slopes), errors / bundle.reach
     offset, radius = bundle.x - problem.x0, problem.radius if problem.constrained else None
+    box, warm = problem.box, set_at(xp.zeros_like(errors), slice(len(bundle.weights)), bundle.weights)
     if metric.is_dense:
-        identity = xp.eye(offset.size, dtype=offset.dtype)
-        ball = None if radius is None else Ball(offset / radius, metric.steps(identity).T / radius)
+        moves, walls = metric.steps(xp.eye(offset.size, dtype=offset.dtype)).T, None
+        ball = None if radius is None else Ball(offset / radius, moves / radius)
         guess = xp.maximum(bundle.predicted, bundle.noise + epsilon(offset) * abs(bundle.value)) / bundle.reach
-        return solve_master(slopes, errors, planes.valid, ball, xp.clip(guess, epsilon(guess), 1), accuracy)
-    length = metric.steps(xp.ones_like(offset))[0]
-    project = lambda step: step if radius is None else into_ball(step, -offset / length, radius / length)
-    warm = set_at(xp.zeros_like(errors), slice(len(bundle.weights)), bundle.weights)
-    return solve_dual(slopes, errors, planes.valid, project, warm, _DUAL_ACCURACY, _DUAL_ITERATIONS)
+        if box is not None:
+            normals, distances = box.walls(bundle.x)
+            walls = Walls(normals @ moves, distances)
+            warm = xp.concatenate([warm, xp.maximum(normals @ bundle.multipliers, 0) / bundle.reach])
+        hint = xp.clip(guess, epsilon(guess), 1)
+        step, weights = solve_master(slopes, errors, planes.valid, ball, hint, accuracy, walls, warm)
+        multipliers = 0 * offset if box is None else weights[len(errors) :] * bundle.reach @ normals
+        return step, weights[: len(errors)], multipliers
+    lengths = metric.steps(xp.ones_like(offset))
+    # A ball comes with an isotropic metric, and a box stays one in a diagonal metric.
+    region = Region(
+        box and Box(*(None if side is None else (side - bundle.x) / lengths for side in box)),
+        -offset / lengths,
+        None if radius is None else radius / lengths[0],
+    )
+    step, weights = solve_dual(slopes, errors, planes.valid, region.nearest, warm, _DUAL_ACCURACY, _DUAL_ITERATIONS)
+    return step, weights, region.multipliers(-(weights @ slopes)) * (bundle.reach / lengths)
+
+
+def _with_walls(box: Box, planes: Planes, errors: Array, x: Array) -> tuple[Planes, Array]:
+    """The walls as further planes, each as steep as the tangents are that way; and the errors of all."""
+    xp, (normals, distances), steepest = namespace(x), box.walls(x), abs(planes.slopes).max(axis=0)
+    normals = normals * steepest
+    drops = distances * abs(normals).sum(axis=1)
+    walls = Planes.of(0 * normals, xp.where(drops * epsilon(x) <= errors.max(), 0 * drops, np.nan), normals)
+    return planes.join(walls), xp.concatenate([errors, xp.where(walls.valid, drops, 0)])
 
 
 def _metric_without_flat_planes(slopes: Array, nearness: Array, reach: Array, hessian: Array | None) -> Metric:
@@ -184,27 +215,39 @@ def replan(
     planes = planes._replace(slopes=xp.where(planes.valid[:, None], planes.slopes, 0))
     yardstick = metric = build_metric(planes.slopes, nearness, bundle.reach, hessian, isotropic=problem.constrained)
     if learned is not None:
-        metric = adapt_metric(learned, planes.slopes, nearness, bundle.reach, first=bundle.predicted == np.inf)
+        # Only the fresh planes are a fair sample, so all the kept ones count as one. They spread as far as the last
+        # step promised to go.
+        old, is_first = len(bundle.weights), bundle.predicted == np.inf
+        counts = np.where(np.arange(len(errors)) < old, old**-0.5, 1).astype(x.dtype) * planes.valid
+        counts = counts / (1 + lowered / (bundle.reach + finite_or(bundle.predicted)))
+        metric = adapt_metric(
+            learned, planes.slopes, counts, len(errors) - old, bundle.multipliers, bundle.reach, is_first
+        )
     elif metric.is_dense and not problem.constrained:
         without = lambda _: _metric_without_flat_planes(planes.slopes, nearness, bundle.reach, hessian)
         metric = when(bundle.clear < _WARY_ROUNDS, without, metric)
-    step, weights = map(finite_or, _minimize_model(problem, bundle, planes, lowered, metric, accuracy))
+    step, weights, multipliers = map(finite_or, _minimize_model(problem, bundle, planes, lowered, metric, accuracy))
     if metric.is_dense and not problem.constrained:
         # The master also backs away from idle planes. If they are all but flat that is far, and may end in overflow.
         active = xp.where(weights > accuracy**0.5 * weights.max(), weights, 0)
-        step = select(bundle.clear == 0, -metric.slopes(active @ planes.slopes), step)
+        step = select(bundle.clear == 0, -metric.slopes(active @ planes.slopes + multipliers), step)
 
-    def proof_from(weights: Array) -> Proof:
-        bound = Bound.mixing(planes, weights, x, bundle.value, abs(errors), magnitudes)
+    def proof_from(weights: Array, multipliers: Array) -> Proof:
+        bound = Bound.mixing(planes, weights, x, bundle.value, abs(errors), magnitudes).within(problem.box, multipliers)
         rounding = 4 * eps * bound.slope_magnitude
         real_slope = bound.slope - xp.clip(bound.slope, -rounding, rounding)
         tilt = xp.minimum(norm(yardstick.slopes(real_slope)), norm(yardstick.slopes(bound.slope)))
         witness = Witness(planes.points, planes.rows, weights)
-        return Proof(bound, witness, tilt, bundle.noise, weights @ abs(planes.slopes))
+        return Proof(bound, witness, tilt, bundle.noise, weights @ abs(planes.slopes), multipliers)
 
     def enclosed(old: Proof) -> Proof:
-        found, cancels, exact = enclose(planes, lowered, weights, tolerance)
-        proof = proof_from(found)
+        count, rows, guess = len(weights), (planes, lowered), weights
+        if problem.box is not None:
+            rows = _with_walls(problem.box, planes, lowered, x)
+            normals = rows[0].slopes[count:]
+            guess = xp.concatenate([weights, xp.maximum(unit(normals) @ multipliers, 0) / positive_or(norm(normals))])
+        found, cancels, exact = enclose(*rows, guess, tolerance, count)
+        proof = proof_from(found[:count], found[count:] @ rows[0].slopes[count:])
         # Slopes that cancel only to rounding count as level if their columns are clearly dependent, or clearly not.
         stretch = abs(yardstick.factor) @ norm(planes.slopes * nearness[:, None], axis=0) / yardstick.slope_unit
         exact |= cancels & (stretch.max() < eps**-0.75 * norm(nearness))
@@ -215,22 +258,22 @@ def replan(
         )
 
     stronger = lambda new, old: select(bundle.doubt(problem, new) <= bundle.doubt(problem, old), new, old)
-    proof, trial, held_back = proof_from(weights), x + metric.steps(step), bundle.reach * (step @ step)
-    predicted = weights @ lowered + held_back
+    proof, held_back = proof_from(weights, multipliers), bundle.reach * (step @ step)
+    trial = problem.project(x + metric.steps(step), problem.radius if problem.constrained else None)
+    below = weights @ lowered + (0 if problem.box is None else multipliers @ (problem.box.facing(x, multipliers) - x))
+    predicted = below + held_back
     if problem.constrained and problem.radius is not None:
-        trial = into_ball(trial, problem.x0, problem.radius)
-        predicted = xp.maximum(weights @ lowered - proof.bound.slope @ (trial - x), 0)
+        predicted = xp.maximum(below - proof.bound.slope @ (trial - x), 0)
     tolerance, proof = problem.tolerance(abs(bundle.value), bundle.zero), stronger(proof, bundle.proof)
-    unproven = lambda proof: (
-        (weights @ lowered + held_back <= tolerance / 2) & (bundle.doubt(problem, proof) > tolerance)
-    )
+    unproven = lambda proof: (below + held_back <= tolerance / 2) & (bundle.doubt(problem, proof) > tolerance)
     # The master's weights never quite leave the other planes, so one that is level by itself is tried alone.
     level = xp.where(planes.valid & ~planes.slopes.any(axis=1), lowered, np.inf)
-    alone = lambda old: stronger(proof_from((xp.arange(level.size) == level.argmin()).astype(x.dtype)), old)
+    alone = lambda old: stronger(proof_from((xp.arange(level.size) == level.argmin()).astype(x.dtype), 0 * x), old)
     proof = when(level.min() <= tolerance, alone, proof)
     if metric.is_dense:
         proof = when(unproven(proof), enclosed, proof)
     tries_origin = may_be_origin(problem, x) & ~bundle.tried_origin
+    tries_origin &= (problem.box is None) or ~problem.box.clip(0 * x).any()
     tries_origin &= (problem.radius is None) or norm(problem.x0) <= problem.radius
 
     # An idle plane's weight is the reciprocal of its slack. With its steepness, that ranks it by distance.
@@ -244,6 +287,7 @@ def replan(
     moved = bundle._replace(
         kept=survivors,
         weights=kept_weights,
+        multipliers=multipliers,
         trial=xp.where(tries_origin, 0, trial),
         predicted=predicted,
         damping=held_back / positive_or(predicted),

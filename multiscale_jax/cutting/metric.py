@@ -13,7 +13,6 @@ from ..core.linear import identity_like, inverse_cholesky, whitener
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or
 
 DENSE_LIMIT = 1000
-_LEARNING_RATE = 0.15
 # A few slopes show the sizes of the columns only roughly, so this factor between them is put down to chance.
 _CHANCE = 10
 
@@ -65,11 +64,14 @@ def _geometric_mean(values: Array, weights: Array) -> Array:
     return xp.exp(weights @ finite_or(xp.log(values)) / positive_or(weights.sum()))
 
 
-def adapt_metric(old: Metric, slopes: Array, nearness: Array, reach: Array, first: Array) -> Metric:
-    """Move a dense metric part of the way to the slopes' covariance, as Shor's space dilation does.
+def adapt_metric(
+    old: Metric, slopes: Array, nearness: Array, samples: int, multipliers: Array, reach: Array, first: Array
+) -> Metric:
+    """Move a dense metric part of the way to the covariance of the slopes at samples that it has shaped.
 
-    When the metric also shapes the samples, taking the whole way would flip it back and forth in
-    directions where the objective is smooth. The `first` call starts from the sizes of the columns.
+    That covariance is the curvature of the objective as the samples smooth it. More samples for each unknown show
+    more of it, but going over half the way would flip the metric back and forth where the objective is smooth.
+    A bound is a kink as sharp as its multiplier. The `first` call starts from the sizes of the columns.
     """
     xp, size = namespace(slopes), slopes.shape[1]
     shares = nearness**2 / positive_or(nearness @ nearness)
@@ -84,11 +86,10 @@ def adapt_metric(old: Metric, slopes: Array, nearness: Array, reach: Array, firs
     lengths = norm(turned)
     directions = turned * (xp.sqrt(size * shares) / positive_or(lengths))[:, None]
     # A direction with no slope is stretched only until the slopes' rounding, magnified, has a third of the digits.
-    faint = factor * (
-        epsilon(reach) ** (2 / 3) * positive_or(columns, columns.max()) / _geometric_mean(lengths, shares)
-    )
-    seen = directions.T @ directions + faint @ faint.T
-    update = inverse_cholesky((1 - _LEARNING_RATE) * identity_like(seen) + _LEARNING_RATE * seen)
+    faint = epsilon(reach) ** (2 / 3) * positive_or(columns, columns.max())
+    axes = factor * (xp.hypot(faint, size**0.5 * multipliers / steepest) / _geometric_mean(lengths, shares))
+    seen, rate = directions.T @ directions + axes @ axes.T, samples / (samples + size) / 2
+    update = inverse_cholesky((1 - rate) * identity_like(seen) + rate * seen)
     factor = select(xp.isfinite(update).all(), update @ factor, factor)
     factor = factor / abs(factor).max()
     return Metric(factor, steepest * _geometric_mean(norm(slopes @ factor.T), shares) / size**0.5, reach)

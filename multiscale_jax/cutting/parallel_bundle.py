@@ -5,21 +5,24 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from ..core.constraints import Multipliers
 from ..core.control import select, set_at
 from ..core.counting import tally
 from ..core.inputs import check_count
 from ..core.problem import Dual, Method, Problem, Report, method, opening_report
 from ..evidence.planes import Planes
 from ..kernels.numerics import namespace, norm, positive_or, unit
-from ..kernels.projections import into_ball
-from .bundle import Bundle, offer, replan
+from .bundle import RETREAT, Bundle, offer, replan
 from .conclusion import conclude
 from .metric import DENSE_LIMIT, Metric
 from .oracle import check_round
 
-_PATIENCE = 40
-_MASTER_ACCURACY = 1e-2
+_PATIENCE = 40  # and up to as many rounds again, where those are needed to renew the planes a few times
+_MASTER_ACCURACY = 0.03
 _KEPT_WHEN_WIDE = 256
+_LEAST_RATIO = 0.25
+# A step that promises less than this many tolerances is one of the last.
+_PROVING = 4
 
 
 class _State(NamedTuple):
@@ -49,6 +52,7 @@ class ParallelBundle(Method):
 
     solves = ("minimize_nonsmooth",)
     default_rounds = 2000
+    takes_box = True
 
     def __post_init__(self) -> None:
         check_count("batch_size", self.batch_size, 2**20)
@@ -60,7 +64,8 @@ class ParallelBundle(Method):
         check_round(self.batch_size, problem.x0.size)
 
     def init(self, problem: Problem) -> tuple[_State, Report]:
-        return self.start_at(problem, problem.x0, *problem.objective.first(problem.x0))
+        state, report = self.start_at(problem, problem.start, *problem.objective.first(problem.start))
+        return state, report._replace(evidence=report.evidence._replace(infeasible=np.False_ | problem.is_empty))
 
     def start_at(self, problem: Problem, x: Array, value: Array, steepness: Array) -> tuple[_State, Report]:
         xp = namespace(x)
@@ -84,8 +89,11 @@ class ParallelBundle(Method):
         bundle, count, dtype = state.bundle, self.batch_size, problem.x0.dtype
         # The trial comes first. Two low-discrepancy sequences spread the others in place and in scale.
         index = np.arange(count)
-        along = np.where(index == 0, 1, 1.2 * (index * 0.7548776662 % 1) ** 3).astype(dtype)
-        scale = np.where(self._on_the_line, 0, 0.01 ** (index * 0.5698402910 % 1)).astype(dtype)
+        place, width = index * 0.7548776662 % 1, index * 0.5698402910 % 1
+        along = np.where(index == 0, 1, 1.2 * place ** np.where(self._on_the_line, 3, 1)).astype(dtype)
+        # Samples all along the step show the model where it is wrong. A proof needs them about the centre.
+        along = along * (self._on_the_line | (bundle.predicted > _PROVING * bundle.tolerance(problem)))
+        scale = np.where(self._on_the_line, 0, 0.5 * 0.04**width).astype(dtype)
         noise = unit(problem.normal((count, bundle.x.size), state.steps))
         points = (
             bundle.x
@@ -93,7 +101,7 @@ class ParallelBundle(Method):
             + state.metric.steps(state.spread * scale[:, None] * noise)
         )
         points = set_at(points, 0, bundle.trial)  # exactly
-        return points if problem.radius is None else into_ball(points, problem.x0, problem.radius)
+        return problem.project(points, problem.radius)
 
     def _with_scale(self, bundle: Bundle, fresh: Planes) -> Bundle:
         """At a kink of value zero the slope may be rounding alone, so the first samples set the scale."""
@@ -105,7 +113,10 @@ class ParallelBundle(Method):
         xp, fresh = namespace(problem.x0), problem.objective(self._points(problem, state))
         values = xp.where(fresh.valid & self._on_the_line, fresh.values, np.inf)
         best, blocked = values.argmin(), (~fresh.valid & self._on_the_line).any()
-        bundle = offer(problem, self._with_scale(state.bundle, fresh), fresh.points[best], values[best], 0.1, blocked)
+        # A poor step after few queries shows a model that lacks planes, more than a step that was too long.
+        retreat = RETREAT ** (self.batch_size / (self.batch_size + min(problem.x0.size, DENSE_LIMIT) / 4))
+        bundle = self._with_scale(state.bundle, fresh)
+        bundle = offer(problem, bundle, fresh.points[best], values[best], _LEAST_RATIO, blocked, retreat)
         wide = bundle.x.size > DENSE_LIMIT
         plan = replan(
             problem, bundle, fresh, None, _MASTER_ACCURACY, aggregate=wide, learned=None if wide else state.metric
@@ -116,8 +127,11 @@ class ParallelBundle(Method):
         # length s in the metric rises by s times the reach at a kink, and by s² times it on a curve.
         share = xp.minimum(bundle.tolerance(problem) / bundle.reach, 1)
         spread = xp.maximum(spread, plan.needs_surrounding * xp.where(state.steps % 2 == 0, share, xp.sqrt(share)))
-        bundle, report = conclude(problem, bundle, plan.planes, fresh, _PATIENCE, tally(self.batch_size), rounds=1)
+        patience = _PATIENCE + min(4 * len(bundle.weights) // self.batch_size, _PATIENCE)
+        bundle, report = conclude(problem, bundle, plan.planes, fresh, patience, tally(self.batch_size), rounds=1)
         return _State(bundle, plan.metric, spread, state.steps + 1), report
 
     def dual(self, problem: Problem, state: _State) -> Dual:
-        return Dual(witness=state.bundle.proof.witness if problem.x0.size <= DENSE_LIMIT else None)
+        proof = state.bundle.proof
+        multipliers = None if problem.box is None else Multipliers(proof.multipliers, ())
+        return Dual(None, proof.witness if problem.x0.size <= DENSE_LIMIT else None, multipliers)

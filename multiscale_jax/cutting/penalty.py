@@ -1,4 +1,4 @@
-"""A black box with constraints: `ParallelBundle` on an exact penalty."""
+"""A black box with constraints beyond bounds: `ParallelBundle` on an exact penalty."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -53,7 +53,7 @@ def _penalties(constraints: Constraints, points: Array) -> tuple[Array, Array]:
 
 @record
 class Penalized:
-    """The objective plus `weight` times the largest violation. It is asked only inside the bounds."""
+    """The objective plus `weight` times the largest violation."""
 
     plain: Round
     constraints: Constraints
@@ -66,19 +66,11 @@ class Penalized:
         return self.plain.is_opaque or bool(self.constraints.functions)
 
     def __call__(self, points: Array) -> Planes:
-        inside = self.constraints.clip(points)
-        (values, slopes), (excess, pushes) = self.plain.query(inside), _penalties(self.constraints, inside)
-        slopes = slopes + self.weight * pushes
-        # On a bound, any outward slope may be added. It is what cuts off the point that was asked for.
-        xp = namespace(points)
-        steepest = abs(finite_or(slopes)).max(axis=0)
-        outward = 2 * positive_or(steepest, self.weight) * xp.sign(points - inside)
-        return Planes.of(inside, values + self.weight * excess, slopes + outward)
+        (values, slopes), (excess, pushes) = self.plain.query(points), _penalties(self.constraints, points)
+        return Planes.of(points, values + self.weight * excess, slopes + self.weight * pushes)
 
     def rounding(self, points: Array, rows: Array) -> Array:
-        points = self.constraints.clip(points)
-        of_penalty = (not self.constraints.are_bounds) * self.weight * epsilon(points) * norm(points)
-        return self.plain.rounding(points, rows) + of_penalty
+        return self.plain.rounding(points, rows) + self.weight * epsilon(points) * norm(points)
 
 
 class _State(NamedTuple):

@@ -28,6 +28,7 @@ class Proof(NamedTuple):
     tilt: Array  # the bound's slope against that of a typical plane, in the worst direction
     noise: Array  # of the objective where the planes were taken
     steepness: Array  # the mixture of the slopes' sizes
+    multipliers: Array  # of the bounds
 
     def gap(self, problem: Problem, value: Array, noise: Array, radius: Array) -> Array:
         return self.bound.gap(value, problem.x0, radius) + noise + namespace(noise).maximum(noise, self.noise)
@@ -41,8 +42,10 @@ def zero_value(noise: Array, slope_magnitude: Array) -> Array:
     return _ZERO_VALUE * noise + tiny(noise) ** 0.5 * slope_magnitude.sum() + tiny(noise) / epsilon(noise)
 
 
-def enclose(planes: Planes, errors: Array, weights: Array, tolerance: Array) -> tuple[Array, Array, Array]:
+def enclose(planes: Planes, errors: Array, weights: Array, tolerance: Array, count: int) -> tuple[Array, Array, Array]:
     """Weights near `weights` whose slopes cancel; whether they do so to rounding; and whether they do so exactly.
+
+    The first `count` are tangents, whose weights add up to one. Any others are the walls of a box.
 
     Nearly dependent columns and very unequal weights may together be past resolving, so a second attempt undoes the
     columns first. The first does not, since that would magnify the rounding of columns that are truly dependent.
@@ -54,14 +57,14 @@ def enclose(planes: Planes, errors: Array, weights: Array, tolerance: Array) -> 
 
     def attempt(now: tuple) -> tuple:
         first = when(now[1] > 0, evening, identity_like(slopes))
-        return _enclose_in(first, planes, errors, weights, tolerance), now[1] + 1
+        return _enclose_in(first, planes, errors, weights, tolerance, count), now[1] + 1
 
     no = xp.asarray(False)
     return loop(lambda now: ~now[0][1] & (now[1] < 2), attempt, ((weights, no, no), xp.zeros((), np.int32)))[0]
 
 
 def _enclose_in(
-    first: Array, planes: Planes, errors: Array, weights: Array, tolerance: Array
+    first: Array, planes: Planes, errors: Array, weights: Array, tolerance: Array, count: int
 ) -> tuple[Array, Array, Array]:
     """One attempt, in the basis `first`.
 
@@ -76,7 +79,7 @@ def _enclose_in(
     evened = slopes @ first.T
 
     def centre(now: tuple) -> tuple:
-        slacks, pulls, _, count = now
+        slacks, pulls, _, steps = now
         roots = xp.sqrt(pulls / slacks)
         second = whitener(evened * roots[:, None])
         basis, turned, full = second @ first, (evened * roots[:, None]) @ second.T, shares / slacks
@@ -89,14 +92,16 @@ def _enclose_in(
         # Rounding in the slopes' sum, carried into the weights.
         doubt = roots * (abs(turned) @ (abs(basis) @ (2 * eps * abs(full) @ abs(slopes) + abs(full @ slopes))))
         spans = (norm(turned, axis=0) > 0.5).sum() == (slopes != 0).any(axis=0).sum()
-        is_close = (full + xp.minimum(doubt, full)) @ xp.where(valid, errors, 0) <= 0.75 * tolerance * full.sum()
-        found = full / full.sum(), is_close & cancels, is_close & spans & (doubt <= full).all()
+        is_close = (full + xp.minimum(doubt, full)) @ xp.where(valid, errors, 0) <= 0.75 * tolerance * full[
+            :count
+        ].sum()
+        found = full / full[:count].sum(), is_close & cancels, is_close & spans & (doubt <= full).all()
         finished = found[1] | found[2] | ~xp.isfinite(full).all()
         return (
             moved(slacks, -closing),
             moved(pulls, target - pulls),
             found,
-            xp.where(finished, _MOST_CENTRING_STEPS, count + 1),
+            xp.where(finished, _MOST_CENTRING_STEPS, steps + 1),
         )
 
     no = xp.asarray(False)

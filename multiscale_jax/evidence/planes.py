@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.box import Box
 from ..core.control import set_at
 from ..kernels.numerics import all_finite, epsilon, generic_direction, namespace, norm
 
@@ -85,6 +86,14 @@ class Bound(NamedTuple):
         height = value - mix(errors)
         height = xp.where(planes.valid.any() & (weights.sum() > 0.5) & xp.isfinite(height), height, -np.inf)
         return Bound(x, height, weights @ planes.slopes, mix(magnitudes), weights @ abs(planes.slopes))
+
+    def within(self, box: Box | None, multipliers: Array) -> "Bound":
+        """Plus Σ multipliers·(x − bounds), which is nowhere positive in the box."""
+        if box is None:
+            return self
+        drops = multipliers * (self.anchor - box.facing(self.anchor, multipliers))
+        sizes = self.magnitude + abs(drops).sum(), self.slope_magnitude + abs(multipliers)
+        return Bound(self.anchor, self.height + drops.sum(), self.slope + multipliers, *sizes)
 
     @property
     def is_global(self) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.optimize
 from jax import Array
 
+from ..core.box import Box
 from ..core.constraints import ConvexConstraint, LinearConstraint, Multipliers
 from ..core.control import is_traced, record, static, sum_at
 from ..core.inputs import as_args, as_array, is_array
@@ -49,6 +50,10 @@ class Constraints:
     @property
     def are_bounds(self) -> bool:
         return self.rows is None and self.equalities is None and not self.functions
+
+    @property
+    def box(self) -> Box | None:
+        return None if self.lower is None and self.upper is None else Box(self.lower, self.upper)
 
     def clip(self, x: Array) -> Array:
         return clip(x, self.lower, self.upper)

@@ -140,7 +140,7 @@ def _programs(method: Method, history: bool, progress: bool, _structure: Any) ->
 
 
 def _with_host_options(problem: Problem) -> Problem:
-    options = {name: getattr(problem, name) for name in ("x0", "radius", "rtol", "atol", "max_rounds")}
+    options = {name: getattr(problem, name) for name in ("x0", "radius", "rtol", "atol", "max_rounds", "box")}
     return dataclasses.replace(problem, **to_host(options))
 
 

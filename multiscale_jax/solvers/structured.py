@@ -124,22 +124,21 @@ def solve_black_box(
     progress: bool,
 ) -> tuple[Solution, Array, Any]:
     """Also its x as a flat vector, and the witness of its gap."""
-    if constraints is None:
-        problem = pose(objective.kept_beside(start), start, layout, chosen, **options)
-        solution, x, witness = solve(chosen, problem, history, progress)
-        has_derivative = witness is not None and hasattr(objective, "fn")
-        return (
-            with_envelope(on_device(solution), problem, (witness, x) if has_derivative else None, mixture_of_tangents),
-            x,
-            witness,
-        )
-    assert isinstance(chosen, ParallelBundle)
-    nearest = _nearest_feasible(*held_fixed((start, constraints, options.get("radius"))))
-    first = vars(nearest)["x"]
-    posed = Penalized(objective.kept_beside(first), constraints, first, nearest.status == int(Status.INFEASIBLE))
-    problem = pose(posed, start, layout, ExactPenalty(chosen), **options)
-    solution, x, witness = solve(ExactPenalty(chosen), problem, history, progress)
+    box = constraints and constraints.box
+    if constraints is None or constraints.are_bounds:
+        first = start if box is None else held_fixed(box.clip(start))
+        problem = pose(objective.kept_beside(first), start, layout, chosen, box=box, **options)
+    else:
+        assert isinstance(chosen, ParallelBundle)
+        nearest = _nearest_feasible(*held_fixed((start, constraints, options.get("radius"))))
+        first, chosen = vars(nearest)["x"], ExactPenalty(chosen)
+        posed = Penalized(objective.kept_beside(first), constraints, first, nearest.status == int(Status.INFEASIBLE))
+        problem = pose(posed, start, layout, chosen, box=box, **options)
+    solution, x, witness = solve(chosen, problem, history, progress)
     solution = on_device(solution)
+    if constraints is None:
+        known = (witness, x) if witness is not None and hasattr(objective, "fn") else None
+        return with_envelope(solution, problem, known, mixture_of_tangents), x, witness
     if is_traced(problem):  # the multipliers are not known, and so neither is a derivative
         link = sum(jnp.sum(leaf).astype(x.dtype) for leaf in jax.tree.leaves(problem) if is_float(leaf))
         solution = replace(
