@@ -14,8 +14,8 @@ import multiscale_jax as msj
 from bench import tables
 from bench.problems import absolute_residual, eigenvalues, l1_error, regression, stretched
 from bench.smooth_scaling import diagonal
+from multiscale_jax.core.box import Region
 from multiscale_jax.core.problem import method
-from multiscale_jax.kernels import project_two_balls
 from multiscale_jax.kernels.numerics import full_precision
 from multiscale_jax.papers.acceleration.framework import framework_step
 from multiscale_jax.papers.acceleration.monteiro_svaiter import Iterates
@@ -46,7 +46,7 @@ class WithoutOracle(msj.BallAcceleration):
     def iterate(self, problem, inner, context):
         def one_step(ball, key, gradient, *, smoothness, **_):
             moved = ball.center - gradient / (2 * smoothness)
-            return project_two_balls(moved, ball.center, ball.ball_radius, problem.x0, context.radius)
+            return ball.project(moved)
 
         with mock.patch.object(ball_tuned, "katyusha", one_step):
             return super().iterate(problem, inner, context)
@@ -101,7 +101,11 @@ def taylor():
     tables.header("exponent of k in A, steps 20 to 80", "measured", "the paper's, for large k")
     oracles = {f"Taylor descent, order {p}": (taylor_descent(fn, p, 2.0, 20.0), (3 * p + 1) / 2) for p in (1, 2, 3)}
     for name, (oracle, rate) in (oracles | {"proximal point": (proximal_point(fn, 0.1, 1.0, 1e-13), 2)}).items():
-        step = jax.jit(full_precision(lambda now, oracle=oracle: framework_step(oracle, now, 0.0, 0 * target)[0]))
+        step = jax.jit(
+            full_precision(
+                lambda now, oracle=oracle: framework_step(oracle, now, 0.0, Region(None, 0 * target, None))[0]
+            )
+        )
         iterates, totals = Iterates.at(0 * target), []
         for _ in range(80):
             iterates = step(iterates)

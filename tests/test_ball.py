@@ -12,6 +12,7 @@ import scipy.special
 import multiscale_jax as msj
 from bench import references
 from bench.problems import absolute_residual, regression
+from multiscale_jax.core.box import Region
 from multiscale_jax.kernels.numerics import full_precision
 from multiscale_jax.papers.acceleration.ball_loop import BallParameters, BallState, ball_step
 from multiscale_jax.papers.ball.ball_oracles import BallProblem, draw_rows, epoch_sgd, katyusha
@@ -53,8 +54,7 @@ def test_each_oracle_matches_an_exact_solve_of_the_ball_problem(oracle, regulari
             temperature,
             regularization,
             r,
-            center,
-            9.0,
+            Region(None, center, 9.0),
         )
         if oracle == "sgd":
             return epoch_sgd(

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import multiscale_jax as msj
 from bench.ablations import WithoutField
 from bench.problems import l1_error, multiscale, relative_error, stretched, three_kinds, unit_benchmark
+from multiscale_jax.core.box import Region
 from multiscale_jax.kernels.numerics import full_precision
 from multiscale_jax.papers.acceleration.framework import framework_step
 from multiscale_jax.papers.acceleration.monteiro_svaiter import Iterates
@@ -53,7 +54,11 @@ class TestTheFramework:
     def test_theorem_14_and_the_stated_rate_hold_along_a_run(self, name, candidates):
         build, alpha = self.ORACLES[name]
         oracles, x0 = build(self.fn), jnp.zeros(30)
-        step = jax.jit(full_precision(lambda now: framework_step(oracles, now, 1e-12, x0, candidates=candidates)))
+        step = jax.jit(
+            full_precision(
+                lambda now: framework_step(oracles, now, 1e-12, Region(None, x0, None), candidates=candidates)
+            )
+        )
         sigma, iterates, spent = (1 + alpha) / 2, Iterates.at(x0), 0.0
         for k in range(1, 41):
             iterates, found, rounds = step(iterates)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..kernels.numerics import Scalar, clip, epsilon, namespace, norm, positive_or
-from ..kernels.projections import into_ball
-from .control import loop
+from ..kernels.numerics import Scalar, clip, epsilon, namespace, norm, positive_or, unit
+from ..kernels.projections import into_ball, project_two_balls
+from .control import loop, when
 
 _MOST_PULLS = 30
 
@@ -20,6 +20,10 @@ class Box(NamedTuple):
 
     def clip(self, x: Array) -> Array:
         return clip(x, self.lower, self.upper)
+
+    def seen_from(self, origin: Array, unit: Scalar) -> "Box":
+        """The same box for (x − origin)/unit."""
+        return Box(*(None if side is None else (side - origin) / unit for side in self))
 
     def _sides(self) -> list[tuple[int, Any]]:
         return [(sign, side) for sign, side in ((-1, self.lower), (1, self.upper)) if side is not None]
@@ -70,6 +74,13 @@ class Region(NamedTuple):
     center: Array
     radius: Scalar | None
 
+    def clip(self, x: Array) -> Array:
+        """Onto the box alone."""
+        return x if self.box is None else self.box.clip(x)
+
+    def holds(self, x: Array) -> Array:
+        return (self.clip(x) == x).all(axis=-1) & (self.radius is None or norm(x - self.center) <= self.radius)
+
     def _pulled(self, x: Array) -> tuple[Array, Array | float]:
         """x, drawn towards the centre until the box's point nearest to it is in the ball; and the share left."""
         if self.box is None or self.radius is None:
@@ -87,3 +98,20 @@ class Region(NamedTuple):
         """Those of the bounds in that projection."""
         pulled, share = self._pulled(x)
         return 0 * x if self.box is None else (pulled - self.box.clip(pulled)) / positive_or(share)
+
+    def nearest_within(self, x: Array, center: Array, radius: Scalar) -> Array:
+        """The projection onto its part in a second ball, whose centre it holds.
+
+        With a box it is exact unless both balls bind. It is then a point of that part, near the projection.
+        """
+        assert self.radius is not None
+        if self.box is None:
+            return project_two_balls(x, center, radius, self.center, self.radius)
+        inner = Region(self.box, center, radius).nearest(x)
+        return when(norm(inner - self.center) > self.radius, self.nearest, inner)
+
+    def multipliers_of_lowest(self, slopes: Array) -> Array:
+        """Those of the bounds where planes with these slopes are least."""
+        assert self.radius is not None
+        steepness, far = norm(slopes)[..., None], self.radius / epsilon(slopes) ** 0.5
+        return self.multipliers(self.center - far * unit(slopes)) / far * steepness

@@ -52,15 +52,15 @@ class Problem:
     @property
     def start(self) -> Array:
         """`x0`, which is the ball's centre, within the bounds."""
-        return self.x0 if self.box is None else self.box.clip(self.x0)
+        return self.region(None).clip(self.x0)
 
     @property
     def is_empty(self) -> Array | bool:
         return self.box is not None and self.box.is_empty(self.x0, self.radius)
 
-    def project(self, x: Array, radius: Scalar | None) -> Array:
-        """Onto the bounds within the ball of `radius`, if there are any and it is given. Leading axes are a batch."""
-        return Region(self.box, self.x0, radius).nearest(x)
+    def region(self, radius: Scalar | None) -> Region:
+        """The bounds, within the ball of that radius about `x0`."""
+        return Region(self.box, self.x0, radius)
 
     def tolerance(self, scale: Array, zero: Scalar = 0.0) -> Array:
         return tolerance_of(self.rtol, self.atol, scale, zero)
@@ -143,9 +143,13 @@ def report(
     return Report(x, *figures, evidence, xp.asarray(queries), whole(rounds), real(detail), whole(phase))
 
 
-def opening_report(x: Array, value: Array, finite: Array, queries: Array | None = None, phase: int = 0) -> Report:
+def opening_report(
+    x: Array, value: Array, finite: Array, queries: Array | None = None, phase: int = 0, **shown: Any
+) -> Report:
     """The report on the starting point."""
-    return report(x, value, queries=tally(1) if queries is None else queries, rounds=1, non_finite=~finite, phase=phase)
+    return report(
+        x, value, queries=tally(1) if queries is None else queries, rounds=1, non_finite=~finite, phase=phase, **shown
+    )
 
 
 class Dual(NamedTuple):

@@ -157,7 +157,7 @@ def _minimize_model(
     lengths = metric.steps(xp.ones_like(offset))
     # A ball comes with an isotropic metric, and a box stays one in a diagonal metric.
     region = Region(
-        box and Box(*(None if side is None else (side - bundle.x) / lengths for side in box)),
+        box and box.seen_from(bundle.x, lengths),
         -offset / lengths,
         None if radius is None else radius / lengths[0],
     )
@@ -259,7 +259,7 @@ def replan(
 
     stronger = lambda new, old: select(bundle.doubt(problem, new) <= bundle.doubt(problem, old), new, old)
     proof, held_back = proof_from(weights, multipliers), bundle.reach * (step @ step)
-    trial = problem.project(x + metric.steps(step), problem.radius if problem.constrained else None)
+    trial = problem.region(problem.radius if problem.constrained else None).nearest(x + metric.steps(step))
     below = weights @ lowered + (0 if problem.box is None else multipliers @ (problem.box.facing(x, multipliers) - x))
     predicted = below + held_back
     if problem.constrained and problem.radius is not None:

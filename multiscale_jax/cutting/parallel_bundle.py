@@ -64,8 +64,7 @@ class ParallelBundle(Method):
         check_round(self.batch_size, problem.x0.size)
 
     def init(self, problem: Problem) -> tuple[_State, Report]:
-        state, report = self.start_at(problem, problem.start, *problem.objective.first(problem.start))
-        return state, report._replace(evidence=report.evidence._replace(infeasible=np.False_ | problem.is_empty))
+        return self.start_at(problem, problem.start, *problem.objective.first(problem.start))
 
     def start_at(self, problem: Problem, x: Array, value: Array, steepness: Array) -> tuple[_State, Report]:
         xp = namespace(x)
@@ -78,7 +77,9 @@ class ParallelBundle(Method):
         bundle = Bundle.start(x, value, reach, length, 3 * x.size + 8 if dense else _KEPT_WHEN_WIDE, self.batch_size)
         one = xp.ones_like(value)
         metric = Metric(xp.eye(x.size, dtype=x.dtype) if dense else xp.ones_like(x), one, length)
-        return _State(bundle, metric, one, xp.zeros((), np.int32)), opening_report(x, value, xp.isfinite(value))
+        return _State(bundle, metric, one, xp.zeros((), np.int32)), opening_report(
+            x, value, xp.isfinite(value), infeasible=problem.is_empty
+        )
 
     @property
     def _on_the_line(self) -> np.ndarray:
@@ -101,7 +102,7 @@ class ParallelBundle(Method):
             + state.metric.steps(state.spread * scale[:, None] * noise)
         )
         points = set_at(points, 0, bundle.trial)  # exactly
-        return problem.project(points, problem.radius)
+        return problem.region(problem.radius).nearest(points)
 
     def _with_scale(self, bundle: Bundle, fresh: Planes) -> Bundle:
         """At a kink of value zero the slope may be rounding alone, so the first samples set the scale."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..core.compiling import query
+from ..core.constraints import Multipliers
 from ..core.control import cast_like, is_traced, loop, select
 from ..core.counting import add, tally
 from ..core.problem import Dual, Method, Problem, Report, opening_report, report
@@ -79,6 +80,7 @@ class CertifiedMethod(Method):
     """
 
     default_rounds = 100_000
+    takes_box = True
 
     def begin(self, problem: Problem, context: Context, key: Array) -> Any:
         raise NotImplementedError
@@ -90,9 +92,11 @@ class CertifiedMethod(Method):
         return problem
 
     def init(self, problem: Problem) -> tuple[_State, Report]:
-        state = _first_state((self, problem), problem.x0)
+        state = _first_state((self, problem), problem.start)
         x, value = state.context[:2]
-        return state, opening_report(x, value, namespace(x).isfinite(value), problem.objective.queries(1))
+        return state, opening_report(
+            x, value, namespace(x).isfinite(value), problem.objective.queries(1), infeasible=problem.is_empty
+        )
 
     def step(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         xp = namespace(problem.x0)
@@ -106,8 +110,8 @@ class CertifiedMethod(Method):
 
         cramped = (problem.radius is None) & (2 * norm(offset) > context.radius)
         radius = xp.where(cramped, 4 * norm(offset), context.radius)
-        envelope = state.envelope.tighten(context.value, radius, context.gap)
-        bound = envelope.bound(problem.x0)
+        envelope = state.envelope.tighten(context.value, problem.region(radius), context.gap)
+        bound = envelope.bound(problem.region(radius))
         gap = xp.where(convex, bound.gap(context.value, problem.x0, radius), np.inf)
         zero = ZERO_MARGIN * eps * bound.slope_magnitude @ xp.abs(context.x)
         tolerance = problem.tolerance(xp.abs(context.value), zero)
@@ -136,8 +140,9 @@ class CertifiedMethod(Method):
         )
 
     def dual(self, problem: Problem, state: _State) -> Dual:
-        weights = state.envelope.dual
-        return Dual(weights / positive_or(weights.sum()) if weights.size else None)
+        weights, region = state.envelope.dual, problem.region(state.context.radius)
+        multipliers = problem.box and Multipliers(state.envelope.multipliers(region), ())
+        return Dual(weights / positive_or(weights.sum()) if weights.size else None, None, multipliers)
 
 
 @query
@@ -146,12 +151,19 @@ def _first_state(given: tuple[CertifiedMethod, Problem], x: Array) -> _State:
     radius = problem.radius
     if radius is None:
         radius = jnp.maximum(jnp.maximum(norm(x), 1), jnp.where(steepness > 0, 2 * jnp.abs(value) / steepness, 0))
+        radius += 4 * norm(x - problem.x0)
     lipschitz = positive_or(steepness, positive_or(jnp.abs(value)) * epsilon(x) / radius)
     context = Context(x, value, radius, lipschitz * radius, problem.tolerance(jnp.abs(value)), lipschitz)
     inner = method.begin(problem, context, problem.key)
     shapes = jax.eval_shape(lambda: method.iterate(problem, inner, context)[1].cuts)
     like = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    slots = min(3 * x.size + 16, _MOST_SLOTS, _SLOT_BUDGET // max(x.size, like.duals.shape[1]))
+    import os
+
+    slots = min(
+        3 * x.size + 16,
+        _MOST_SLOTS if x.size < _MOST_SLOTS else int(os.environ.get("SLOTS", 128)),
+        _SLOT_BUDGET // max(x.size, like.duals.shape[1]),
+    )
     envelope = Envelope.empty(max(slots, 2 * len(like.heights), 4), like)
     return _State(inner, context, envelope, jnp.int32(0), jnp.array(False), jnp.array(False))
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.box import Region
 from ..core.control import largest_indices, set_at
 from ..core.linear import decomposed
-from ..cutting.master import Ball, solve_master
+from ..cutting.master import Ball, Walls, solve_master
 from ..evidence.planes import Bound, height_magnitudes
 from ..kernels.numerics import namespace, norm, positive_or
 
@@ -38,6 +39,14 @@ class Cuts(NamedTuple):
 
     def mixed(self, weights: Array) -> "Cuts":
         return jax.tree.map(lambda part: namespace(weights).tensordot(weights, part, 1), self)
+
+
+def _fall(slopes: Array, region: Region) -> Array:
+    """Of planes, from zero to their least values in a box within the unit ball."""
+    if region.box is None:
+        return norm(slopes)
+    multipliers = region.multipliers_of_lowest(slopes)
+    return norm(slopes + multipliers) + (multipliers * region.box.facing(0 * slopes, multipliers)).sum(axis=-1)
 
 
 class Envelope(NamedTuple):
@@ -78,34 +87,47 @@ class Envelope(NamedTuple):
         valid = self.valid.at[slots].set(True).at[_AVERAGE].set(self.mass + mass > 0)
         return Envelope(jax.tree.map(store, self.cuts, new), valid, self.mass + mass, self.spare, self.cursor + count)
 
-    def bound(self, x0: Array) -> Bound:
-        xp, best = namespace(x0), jax.tree.map(lambda part: part[_MIXTURE], self.cuts)
-        steepest = xp.max(xp.abs(self.cuts.slopes), axis=0)
+    def multipliers(self, region: Region) -> Array:
+        """Those of the bounds, for the best mixture."""
+        return region.multipliers_of_lowest(self.cuts.slopes[_MIXTURE])
+
+    def bound(self, region: Region) -> Bound:
+        """A plane that lies under the objective in the box, and whose minimum over the ball is that over the region."""
+        xp, best = namespace(region.center), jax.tree.map(lambda part: part[_MIXTURE], self.cuts)
+        height = xp.where(self.valid[_MIXTURE], best.heights, -np.inf)
         # Mixtures of mixtures pile up rounding, which the factor allows for.
-        return Bound(
-            x0, xp.where(self.valid[_MIXTURE], best.heights, -np.inf), best.slopes, 8 * best.magnitudes, steepest
-        )
+        plane = Bound(region.center, height, best.slopes, 8 * best.magnitudes, xp.abs(self.cuts.slopes).max(axis=0))
+        return plane if region.box is None else plane.within(region.box, self.multipliers(region))
 
     @property
     def dual(self) -> Array:
         return self.cuts.duals[_MIXTURE]
 
-    def tighten(self, value: Array, radius: Array, gap: Array) -> "Envelope":
-        """Find the mixture whose minimum over the ball is highest. `gap` is the last one known."""
-        xp, slopes = namespace(value), self.cuts.slopes
-        steepest = positive_or(xp.max(norm(slopes)))
-        slopes = slopes / steepest
+    def _solve(self, slopes: Array, errors: Array, region: Region, guess: Array) -> Array:
+        """The weights, in units in which the region's ball is the unit ball about zero."""
+        xp, box = namespace(errors), region.box
         if slopes.shape[1] > len(slopes):
-            slopes = decomposed("qr", slopes.T, mode="r").T  # the same geometry, in the span of the planes
-        errors = (value - self.cuts.heights) / (steepest * radius)
-        guess = xp.clip(gap / (steepest * radius), 1e-12, 1)
+            if box is not None:
+                # So many walls would cost too much. The unknowns that the last mixture held at one stay there.
+                held = region.multipliers_of_lowest(slopes[_MIXTURE])
+                errors, slopes = errors - slopes @ box.facing(0 * held, held), xp.where(held == 0, slopes, 0)
+            slopes, box = decomposed("qr", slopes.T, mode="r").T, None  # the same geometry, in the span of the planes
         # With the ball this small the master's proximal term is a hundredth of the gap.
-        size, identity = 0.02 * guess, xp.eye(slopes.shape[1], dtype=slopes.dtype)
-        ball = Ball(xp.zeros_like(slopes[0]), identity / size)
-        _, weights = solve_master(slopes, errors * size, self.valid, ball, guess * size, 1e-2)
+        size, origin = 0.02 * guess, xp.zeros_like(slopes[0])
+        ball = Ball(origin, xp.eye(origin.size, dtype=slopes.dtype) / size)
+        walls = box and Walls(*box.seen_from(origin, 1 / size).walls(origin))
+        return solve_master(slopes, errors * size, self.valid, ball, guess * size, 1e-2, walls)[1][: len(errors)]
+
+    def tighten(self, value: Array, region: Region, gap: Array) -> "Envelope":
+        """Find the mixture whose minimum over the region is highest. `gap` is the last one known."""
+        (box, center, radius), xp = region, namespace(value)
+        steepest = positive_or(xp.max(norm(self.cuts.slopes)))
+        slopes, errors = self.cuts.slopes / steepest, (value - self.cuts.heights) / (steepest * radius)
+        region = Region(box and box.seen_from(center, radius), 0 * center, xp.ones_like(value))
+        weights = self._solve(slopes, errors, region, xp.clip(gap / (steepest * radius), 1e-12, 1))
         # Never do worse than the best single plane, which may be the average or the old mixture.
-        floors = xp.where(self.valid, errors + norm(slopes), np.inf)
-        solved = weights @ errors + norm(weights @ slopes) < xp.min(floors)
+        floors = xp.where(self.valid, errors + _fall(slopes, region), np.inf)
+        solved = weights @ errors + _fall(weights @ slopes, region) < xp.min(floors)
         weights = xp.where(solved, weights, xp.arange(floors.size) == xp.argmin(floors))
         lightest = largest_indices(xp.where(self.valid, -weights, 1)[_RESERVED:], self.spare.size).astype(np.int32)
         cuts = jax.tree.map(lambda part, best: set_at(part, _MIXTURE, best), self.cuts, self.cuts.mixed(weights))

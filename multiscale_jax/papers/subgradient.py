@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.problem import Problem, method
-from ..kernels import project_ball
 from ..kernels.numerics import norm, positive_or, unit
 from .certified import CertifiedMethod, Context, Probe
 from .envelope import Cuts
@@ -31,6 +30,6 @@ class Subgradient(CertifiedMethod):
         x, count = inner
         value, slope, dual = problem.objective.subgradient(x)
         cuts = Cuts.single(x, value, slope, problem.x0, dual)
-        moved = project_ball(x - context.radius / jnp.sqrt(count) * unit(slope), problem.x0, context.radius)
+        moved = problem.region(context.radius).nearest(x - context.radius / jnp.sqrt(count) * unit(slope))
         mass = context.lipschitz / positive_or(norm(slope), context.lipschitz) / jnp.sqrt(count)
         return (moved, count + 1), Probe(x, value, cuts, mass, problem.objective.queries(1))

@@ -27,7 +27,7 @@ from ..lowering.constraints import read_constraints
 from ..reading.tracing import trace
 from .driver import on_device
 from .in_turn import Witnesses
-from .structured import check_takes_constraints
+from .structured import check_takes_constraints, projects
 from .tail import check_tail, solve_tail
 from .worst import solve_worst
 
@@ -71,10 +71,11 @@ def solve_max(
     losses = Losses(traced, split_rows(data, mesh), num_rows(data), np.uint32(cost), mesh)
     check_tail(tail)
     given = read_constraints(bounds, constraints, start, layout)
-    if given is not None or tail is not None or isinstance(method, SmoothedNewton):
+    if (given is not None and not projects(method, given)) or tail is not None or isinstance(method, SmoothedNewton):
         check_takes_constraints(method or WorkingSet(), WorkingSet)
         return solve_tail(losses, (loss, data, *args), start, layout, given, tail, options, history, progress)
-    losses = dataclasses.replace(losses, loss=traced.kept_beside(start, takes_a_row=True))
+    first, options = start if given is None else given.clip(start), options | {"box": given and given.box}
+    losses = dataclasses.replace(losses, loss=traced.kept_beside(first, takes_a_row=True))
     solution, problem, known = solve_worst(losses, start, layout, method, options, history, progress)
     return with_envelope(on_device(solution), problem, known, _lagrangian)
 

@@ -22,7 +22,7 @@ from ..lowering.constraints import read_constraints
 from ..lowering.expression import Unreadable
 from ..lowering.reader import Reader
 from ..reading.tracing import trace
-from .structured import bundle_for, check_takes_constraints, pose_form, solve_black_box, solve_form
+from .structured import bundle_for, check_takes_constraints, pose_form, projects, solve_black_box, solve_form
 
 
 @full_precision
@@ -78,7 +78,7 @@ def minimize_nonsmooth(
         objective = TracedRound(traced, chunk_size or traced.batch_limit, find_mesh(mesh))
     options: dict[str, Any] = {"radius": radius, "rtol": rtol, "atol": atol, "max_rounds": max_rounds, "key": key}
     given, problem = read_constraints(bounds, constraints, start, layout), None
-    if given is not None:
+    if given is not None and not projects(method, given):
         check_takes_constraints(method or ParallelBundle(), ParallelBundle)
     if isinstance(objective, TracedRound) and not objective.is_opaque and isinstance(method, SmoothedNewton | None):
         # A mesh asks for rounds to split, and a ball needs a matrix.

@@ -37,11 +37,15 @@ from ..reading.tracing import Traced
 from .driver import on_device, solve
 
 
+def projects(chosen: Method | None, constraints: Constraints | None) -> bool:
+    """Whether there are only bounds, and the method keeps to them by itself."""
+    return chosen is not None and chosen.takes_box and constraints is not None and constraints.are_bounds
+
+
 def check_takes_constraints(chosen: Method, *defaults: type) -> None:
     if not isinstance(chosen, (SmoothedNewton, *defaults)):
-        raise ValueError(
-            f"method {type(chosen).__name__} takes no bounds, constraints or tail. Leave method at its default."
-        )
+        refused = "bounds, but no constraints or tail" if chosen.takes_box else "no bounds, constraints or tail"
+        raise ValueError(f"method {type(chosen).__name__} takes {refused}. Leave method at its default.")
 
 
 def _lowered_constraint(fn: Traced) -> Expression:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
+from ...core.box import Box, Region
 from ...core.control import first_of, loop
 from ...kernels.numerics import Scalar, norm
 from .monteiro_svaiter import Iterates
@@ -20,6 +21,7 @@ class BallParameters(NamedTuple):
     radius: Scalar  # R
     ball_radius: Scalar  # r
     accuracy: Scalar  # ε
+    box: Box | None = None
 
 
 class BallState(NamedTuple):
@@ -36,7 +38,7 @@ def bisect_regularization(
     oracle: BallOracle, iterates: Iterates, given: BallParameters, ledger: Any
 ) -> tuple[Array, Any]:
     """λ-BISECTION, lines 10 to 21."""
-    _, lipschitz, radius, r, accuracy = given
+    _, lipschitz, radius, r, accuracy, _ = given
     largest, smallest = 2 * lipschitz / r + 0 * iterates.total, accuracy / (6 * r * radius)
 
     def movement(lam: Array, ledger: Any) -> tuple[Array, Any]:
@@ -72,11 +74,11 @@ def bisect_regularization(
 
 def ball_step(oracle: BallOracle, state: BallState, given: BallParameters, ledger: Any) -> tuple[BallState, Array, Any]:
     """Lines 3 to 8: the next state, whether to stop, and the ledger."""
-    x0, _, radius, r, accuracy = given
+    x0, _, radius, r, accuracy, box = given
     lam, ledger = bisect_regularization(oracle, state.iterates, given, ledger)
     y = state.iterates.query_point(lam)
     x, ledger = oracle(y, lam, accuracy / (12 * lam * radius), ledger)
-    iterates = state.iterates.advanced(x, lam * (y - x), state.iterates.step_weight(lam), x0, radius)
+    iterates = state.iterates.advanced(x, lam * (y - x), state.iterates.step_weight(lam), Region(box, x0, radius))
     first_total = jnp.where(state.t == 0, iterates.total, state.first_total)
     stop = (
         (iterates.total >= radius**2 / accuracy)

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...core.box import Region
 from ...core.control import loop, select
 from ...kernels.numerics import Scalar, norm
-from .monteiro_svaiter import Iterates
+from .monteiro_svaiter import Iterates, between
 
 _MOST_SEARCH_ROUNDS = 60
 
@@ -62,7 +63,7 @@ def line_search(oracles: Oracles, iterates: Iterates, delta: Scalar, candidates:
     def attempt(low: Array, high: Array, index: Array, spent: Array) -> tuple[Found, Array, Array, Array]:
         # 1 − θ keeps its digits as θ nears 1. ζ rises with it.
         shares = low + (high - low) * jnp.arange(1, candidates + 1, dtype=dtype) / (candidates + 1)
-        centers = iterates.x + shares[:, None] * (iterates.v - iterates.x)
+        centers = between(iterates.x, iterates.v, shares[:, None])
         points, gradients, extra, cost = oracles.step(centers, index)
         lengths = norm(points - centers)
         omegas = oracles.omega(lengths)
@@ -89,9 +90,9 @@ def line_search(oracles: Oracles, iterates: Iterates, delta: Scalar, candidates:
 
 
 def framework_step(
-    oracles: Oracles, iterates: Iterates, delta: Scalar, x0: Array, radius: Scalar = jnp.inf, candidates: int = 1
+    oracles: Oracles, iterates: Iterates, delta: Scalar, region: Region, candidates: int = 1
 ) -> tuple[Iterates, Found, Array]:
     """Lines 3 and 4 of Algorithm 3. Returns the iterates, the line search's result and its rounds."""
     found, rounds = line_search(oracles, iterates, delta, candidates)
-    moved = iterates.advanced(found.point, found.gradient, iterates.step_weight(1 / found.step_size), x0, radius)
+    moved = iterates.advanced(found.point, found.gradient, iterates.step_weight(1 / found.step_size), region)
     return select(found.minimizes, iterates._replace(x=found.point), moved), found, rounds

@@ -5,8 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ...kernels import project_ball
-from ...kernels.numerics import Scalar
+from ...core.box import Region
+
+
+def between(start: Array, end: Array, share: Array) -> Array:
+    """The point that `share` of the way along. Rounding takes it past neither end, and so past no bound."""
+    return jnp.clip(start + share * (end - start), jnp.minimum(start, end), jnp.maximum(start, end))
 
 
 class Iterates(NamedTuple):
@@ -27,16 +31,14 @@ class Iterates(NamedTuple):
     def query_point(self, regularization: Array) -> Array:
         """(A·x + a·v)/(A + a)."""
         weight = self.step_weight(regularization)
-        return self.x + weight / (self.total + weight) * (self.v - self.x)
+        return between(self.x, self.v, weight / (self.total + weight))
 
-    def advanced(self, x: Array, gradient: Array, weight: Array, center: Array, radius: Scalar) -> "Iterates":
-        """Move to x, and step v against the gradient there, inside the ball."""
-        return Iterates(x, project_ball(self.v - weight * gradient, center, radius), self.total + weight)
+    def advanced(self, x: Array, gradient: Array, weight: Array, region: Region) -> "Iterates":
+        """Move to x, and step v against the gradient there, inside the region."""
+        return Iterates(x, region.nearest(self.v - weight * gradient), self.total + weight)
 
 
-def damped_step(
-    iterates: Iterates, guess: Array, x: Array, needed: Array, center: Array, radius: Array
-) -> tuple[Iterates, Array]:
+def damped_step(iterates: Iterates, guess: Array, x: Array, needed: Array, region: Region) -> tuple[Iterates, Array]:
     """One step with no bisection, and the next guess of λ.
 
     The oracle, asked at `query_point(guess)`, returned x and the λ ≥ `guess` that it `needed`. The step is
@@ -46,5 +48,5 @@ def damped_step(
     damping, full = guess / needed, iterates.step_weight(guess)
     gradient = needed * (iterates.query_point(guess) - x)
     share = damping * (iterates.total + full) / (iterates.total + damping * full)
-    moved = iterates.advanced(iterates.x + share * (x - iterates.x), gradient, damping * full, center, radius)
+    moved = iterates.advanced(between(iterates.x, x, share), gradient, damping * full, region)
     return moved, jnp.where(needed > guess, 2 * guess, guess / 2)

@@ -53,7 +53,7 @@ class _Accelerated(Method):
 
     def _update(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         oracles = self.oracles(problem, state.constant)
-        iterates, found, _ = framework_step(oracles, state.iterates, 0.0, problem.x0)
+        iterates, found, _ = framework_step(oracles, state.iterates, 0.0, problem.region(None))
         point, step = Point(found.point, found.extra, found.gradient), found.point - found.center
         pull = oracles.omega(norm(step)) * step
         is_valid = point.finite & (norm(point.gradient + pull) <= _ALPHA * norm(pull))

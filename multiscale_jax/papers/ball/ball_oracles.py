@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ...core.box import Region
 from ...core.control import loop
 from ...kernels import exponentiated_softmax_gradient, project_two_balls
-from ...kernels.numerics import PyTree, Scalar, norm
+from ...kernels.numerics import PyTree, Scalar
 from ...reading.tracing import Traced
 
 
 class BallProblem(NamedTuple):
-    """Γ on the ball about `center`, within the solve's own ball about `x0`."""
+    """Γ on the ball about `center`, within the solve's own `region`."""
 
     loss: Traced
     data: PyTree
@@ -23,8 +24,7 @@ class BallProblem(NamedTuple):
     temperature: Scalar
     regularization: Scalar
     ball_radius: Scalar
-    x0: Array
-    radius: Scalar
+    region: Region
     center_gradient: Array | None = None  # where given, samples estimate only the change from it
 
     def gradient(self, x: Array, indices: Array, weights: Array | None = None) -> Array:
@@ -35,7 +35,7 @@ class BallProblem(NamedTuple):
     def _sampled(self, x: Array, indices: Array, weights: Array | None) -> Array:
         return exponentiated_softmax_gradient(
             self.loss,
-            x,
+            self.region.clip(x),  # against rounding
             self.data,
             indices,
             center=self.center,
@@ -49,7 +49,7 @@ class BallProblem(NamedTuple):
         return self.gradient(x, jnp.arange(self.weights.size), self.weights)
 
     def project(self, x: Array) -> Array:
-        return project_two_balls(x, self.center, self.ball_radius, self.x0, self.radius)
+        return self.region.nearest_within(x, self.center, self.ball_radius)
 
 
 def draw_rows(cumulative: Array, key: Array, shape: tuple[int, ...]) -> Array:
@@ -78,7 +78,7 @@ def epoch_sgd(
             x, total = sums
             moved = x - step_size * ball.gradient(x, indices)
             projected = project_two_balls(moved, ball.center, ball.ball_radius, start, domain)
-            projected = jnp.where(norm(projected - ball.x0) <= ball.radius, projected, ball.project(moved))
+            projected = jnp.where(ball.region.holds(projected), projected, ball.project(moved))
             return (projected, total + (x - start)), None
 
         def chunk(index: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -35,7 +35,9 @@ class PaperBall(NamedTuple):
     def _parameters(self, problem: Problem, lipschitz: Any, radius: Any, atol: Any) -> tuple[BallParameters, Any]:
         """Half of ε goes to the softmax, and half to Algorithm 1."""
         temperature = atol / (2 * log_count(problem))
-        return BallParameters(problem.x0, lipschitz, radius, temperature / lipschitz, atol / 2), temperature
+        return BallParameters(
+            problem.x0, lipschitz, radius, temperature / lipschitz, atol / 2, problem.box
+        ), temperature
 
     def _effort(
         self, xp: Any, rows: int, given: BallParameters, temperature: Any, lam: Any, delta: Any
@@ -51,7 +53,7 @@ class PaperBall(NamedTuple):
     def check(self, problem: Problem) -> None:
         known = paper_constants(problem, self.lipschitz)
         rows, (given, temperature) = problem.objective.count, self._parameters(problem, *known)
-        _, lipschitz, radius, r, accuracy = given
+        _, lipschitz, radius, r, accuracy, _ = given
         # λ settles near ε/(rR) times the error left, and each bisection halves its way down to there.
         settled = accuracy / (r * radius)
         ladder = settled * 2.0 ** np.arange(max(1, math.ceil(math.log2(2 * lipschitz / r / settled))))
@@ -88,8 +90,7 @@ class PaperBall(NamedTuple):
                 temperature,
                 lam,
                 given.ball_radius,
-                problem.x0,
-                context.radius,
+                problem.region(context.radius),
             )
             effort, smoothness = self._effort(jnp, losses.count, given, temperature, lam, delta)
             effort = jnp.minimum(effort, MOST_STEPS)
@@ -102,7 +103,9 @@ class PaperBall(NamedTuple):
                 epochs, gradient = effort.astype(jnp.int32), losses.weighted_gradient(center, weights)
                 x = katyusha(ball, draw, gradient, smoothness=smoothness, epochs=epochs, length=2 * losses.count)
                 queries, rounds = losses.queries(5 * epochs), epochs * (1 + 2 * losses.count)
-            return x, _Ledger(key, add(ledger.queries, queries), jnp.minimum(ledger.rounds + rounds, 10 * MOST_STEPS))
+            return ball.region.clip(x), _Ledger(
+                key, add(ledger.queries, queries), jnp.minimum(ledger.rounds + rounds, 10 * MOST_STEPS)
+            )
 
         state, stop, ledger = ball_step(oracle, inner[0], given, _Ledger(inner[1], tally(0), jnp.int32(0)))
         probe = softmax_probe(

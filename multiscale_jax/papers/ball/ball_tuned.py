@@ -73,8 +73,7 @@ class TunedBall(NamedTuple):
             inner.temperature,
             lam,
             r,
-            problem.x0,
-            context.radius,
+            problem.region(context.radius),
         )
         # The inner steps together cost about a quarter of a pass.
         batch = min(max(losses.count // 256, 32), 2**14)
@@ -89,7 +88,7 @@ class TunedBall(NamedTuple):
             x = katyusha(
                 ball, second, found.gradient, smoothness=smoothness / 2, epochs=1, length=_STEPS, batch=batch // 2
             )
-        drawn = _STEPS * (batch // 2 * 2)
+        x, drawn = ball.region.clip(x), _STEPS * (batch // 2 * 2)
 
         # The ball grows for as long as the weights at its edge still resemble those at its centre.
         rise = jax.vmap(losses.loss, (None, 0))(x, take_rows(losses.data, pilot)) - found.losses[pilot]
@@ -101,7 +100,7 @@ class TunedBall(NamedTuple):
         growth = first_of((overshot | (stability < 0.1), 0.6), (at_edge & (stability > 0.5), 1.8), otherwise=1.0)
         pull = -ball.gradient(x, pilot) @ unit(x - center) / positive_or(norm(x - center))
         needed = lam + jnp.where(at_edge, jnp.maximum(pull, 0), 0)
-        iterates, guess = damped_step(inner.iterates, lam, x, needed, problem.x0, context.radius)
+        iterates, guess = damped_step(inner.iterates, lam, x, needed, ball.region)
         iterates = select(found.gradient @ (center - inner.iterates.x) > 0, Iterates.at(x), iterates)
         cool = should_cool(found.value - found.height, context)
         guess = jnp.maximum(guess, 4 * context.gap / context.radius / context.radius)

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ...core.box import Region
 from ...core.control import select
 from ...core.problem import Problem, method
 from ...cutting.dual_ascent import solve_dual
 from ...cutting.losses import largest
-from ...cutting.master import Ball, solve_master
+from ...cutting.master import Ball, Walls, solve_master
 from ...cutting.metric import DENSE_LIMIT
-from ...kernels import project_ball
 from ..certified import CertifiedMethod, Context, Probe
 from ..envelope import Cuts
 
@@ -48,14 +48,16 @@ class LinearizedAGD(CertifiedMethod):
         planes = losses.tangents(y, jnp.arange(losses.count))
         top, unit = jnp.max(jnp.where(planes.valid, planes.values, -jnp.inf)), context.lipschitz * length
         model = planes.slopes / context.lipschitz, (top - planes.values) / unit, planes.valid
-        offset = y - problem.x0
+        offset, box = y - problem.x0, problem.box and problem.box.seen_from(y, length)
         if y.size <= DENSE_LIMIT:
             ball = Ball(offset / context.radius, jnp.eye(y.size, dtype=y.dtype) * length / context.radius)
-            step, weights = solve_master(*model, ball, jnp.minimum(context.gap / unit, 1), 1e-3)
+            hint, walls = jnp.minimum(context.gap / unit, 1), box and Walls(*box.walls(0 * y))
+            step, weights = solve_master(*model, ball, hint, 1e-3, walls)
+            weights = weights[: losses.count]
         else:
-            project = lambda step: project_ball(step, -offset / length, context.radius / length)
-            step, weights = solve_dual(*model, project, 0 * planes.values, 0.03, 1000)
-        x = project_ball(y + length * step, problem.x0, context.radius)
+            region = Region(box, -offset / length, context.radius / length)
+            step, weights = solve_dual(*model, region.nearest, 0 * planes.values, 0.03, 1000)
+        x = problem.region(context.radius).nearest(y + length * step)
         value = largest(losses.values(x))
         promised = top + unit * (
             jnp.max(jnp.where(planes.valid, model[0] @ step - model[1], -jnp.inf)) + step @ step / 2
@@ -63,7 +65,7 @@ class LinearizedAGD(CertifiedMethod):
         # A little slack lets the same search serve losses with kinks (Nesterov's universal method).
         held = value <= promised + 0.1 * context.gap / (inner.momentum + 1)
         momentum = jnp.where((y - x) @ (x - inner.x) > 0, 0, inner.momentum + 1)
-        ahead = project_ball(x + (momentum - 1).clip(0) / (momentum + 2) * (x - inner.x), problem.x0, context.radius)
+        ahead = problem.region(context.radius).nearest(x + (momentum - 1).clip(0) / (momentum + 2) * (x - inner.x))
         longer = jnp.minimum(2 * length, 10 * context.radius * (context.lipschitz * context.radius / context.gap))
         state = select(held, _State(x, ahead, momentum, longer), inner._replace(length=length / 4))
         cuts = Cuts.single(

@@ -8,7 +8,6 @@ from jax import Array
 
 from ...core.problem import Problem, fixed_number, method, settle
 from ...cutting.losses import Softmax
-from ...kernels import project_ball
 from ...kernels.numerics import norm, positive_or, unit
 from ..certified import CertifiedMethod, Context, Probe, should_cool
 from ..envelope import Cuts
@@ -76,9 +75,9 @@ class SoftmaxAGD(CertifiedMethod):
         seen = jnp.where(norm(moved) > 0, norm(turned) / positive_or(norm(moved)) / alignment, 0)
         smoothness = jnp.maximum(jnp.minimum(seen, 4 * inner.smoothness), 0.85 * inner.smoothness)
         smoothness = jnp.maximum(smoothness, 0.1 * context.gap / context.radius / context.radius)
-        x = project_ball(inner.y - found.gradient / smoothness, problem.x0, context.radius)
+        x = problem.region(context.radius).nearest(inner.y - found.gradient / smoothness)
         momentum = jnp.where((inner.y - x) @ (x - inner.x) > 0, 0, inner.momentum + 1)
-        y = project_ball(x + momentum / (momentum + 3) * (x - inner.x), problem.x0, context.radius)
+        y = problem.region(context.radius).nearest(x + momentum / (momentum + 3) * (x - inner.x))
         cool = should_cool(found.value - found.height, context) & (self.temperature is None)
         temperature = jnp.where(cool, COOLING, 1) * inner.temperature
         state = _State(x, y, inner.y, found.gradient, momentum, smoothness, temperature)

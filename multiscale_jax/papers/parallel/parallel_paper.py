@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...core.box import Region
 from ...core.counting import tally
 from ...core.problem import Problem
 from ...cutting.oracle import check_round
-from ...kernels import project_ball
 from ...kernels.gaussian import GaussianField
 from ..acceleration.framework import Oracles, framework_step
 from ..acceleration.monteiro_svaiter import Iterates
@@ -61,10 +61,9 @@ class PaperParallel(NamedTuple):
         def answer(center: Array, noise: Array, gradients: Array) -> tuple[Array, Array]:
             # Working relative to the centre keeps steps far below the rounding of x.
             field = GaussianField(0 * center, sigma, eta, noise, gradients)
-            shift = field_step(
-                field, 0 * center, omega, accuracy, lambda y: project_ball(y, problem.x0 - center, radius)
-            )
-            return center + shift, field(shift)
+            region = Region(problem.box and problem.box.seen_from(center, 1.0), problem.x0 - center, radius)
+            shift = field_step(field, 0 * center, omega, accuracy, region.nearest)
+            return problem.region(radius).clip(center + shift), field(shift)
 
         def step(centers: Array, index: Array) -> tuple[Array, Array, Any, Array]:
             samples = sample_around(problem, centers, sigma, radius, batch, jax.random.fold_in(draw, index))
@@ -73,7 +72,7 @@ class PaperParallel(NamedTuple):
             return points, slopes, (samples.x, samples.value, samples.cuts), cost
 
         iterates, found, rounds = framework_step(
-            Oracles(omega, step), inner[0], lipschitz * accuracy / 6, problem.x0, radius, self.candidates
+            Oracles(omega, step), inner[0], lipschitz * accuracy / 6, problem.region(radius), self.candidates
         )
         ended = found.minimizes | (iterates.total >= 2 * radius * (radius / atol))
         mass = (iterates.total - inner[0].total) * lipschitz / radius

@@ -9,7 +9,6 @@ from jax import Array, lax
 from ...core.control import loop
 from ...core.counting import tally
 from ...core.problem import Problem
-from ...kernels import project_two_balls
 from ...kernels.numerics import norm, positive_or, unit
 from ..acceleration.monteiro_svaiter import Iterates, damped_step
 from ..certified import Context, Probe
@@ -43,19 +42,17 @@ class TunedParallel(NamedTuple):
         key, draw = jax.random.split(inner.key)
         sigma, center = inner.sigma, inner.iterates.query_point(inner.regularization)
         samples = sample_once(problem, center, sigma, context.radius, self.batch_size, draw)
-        curvature = smoothed_curvature(sigma, samples, context)
+        curvature, region = smoothed_curvature(sigma, samples, context), problem.region(context.radius)
 
         def accelerate(now: tuple[Iterates, Array, Array]) -> tuple[Iterates, Array, Array]:
             iterates, lam, count = now
             y = iterates.query_point(lam)
             slope = lambda x: self.field(samples, (x - center) / sigma) + lam * (x - y)
-            descend = lambda _, x: project_two_balls(
-                x - slope(x) / (curvature + lam), center, sigma, problem.x0, context.radius
-            )
+            descend = lambda _, x: region.nearest_within(x - slope(x) / (curvature + lam), center, sigma)
             x = lax.fori_loop(0, _FIELD_STEPS, descend, y)
             pull = -slope(x) @ unit(x - y) / positive_or(norm(x - y))
             needed = lam + jnp.where(norm(x - center) > 0.99 * sigma, jnp.maximum(pull, 0), 0)
-            iterates, guess = damped_step(iterates, lam, x, needed, problem.x0, context.radius)
+            iterates, guess = damped_step(iterates, lam, x, needed, region)
             return iterates, jnp.maximum(guess, context.gap / context.radius / context.radius), count + 1
 
         def samples_still_serve(now: tuple[Iterates, Array, Array]) -> Array:

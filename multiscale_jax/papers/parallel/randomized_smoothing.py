@@ -45,7 +45,7 @@ class _Published(NamedTuple):
         following = 2 / (1 + jnp.sqrt(1 + 4 / theta**2))
         # The smoothed gradient's Lipschitz constant, plus a term that damps the sampling noise.
         curvature = (lipschitz / width + lipschitz * jnp.sqrt((t + 1) / (self.batch_size - 1)) / radius) / following
-        z = project_ball(origin - gradients / curvature, problem.x0, radius)
+        z = problem.region(radius).nearest(origin - gradients / curvature)
         state = _Averages(x + theta * (z - x), z, origin, gradients, following, t + 1, key)
         return state, Probe(samples.x, samples.value, samples.cuts, 1 / theta, tally(self.batch_size))
 
@@ -73,9 +73,9 @@ class _Steered(NamedTuple):
         gradient = jnp.mean(samples.gradients, axis=0)
         # Where the samples agree they show no curvature, and vouch for nothing beyond their own spread.
         step = project_ball(gradient / curvature, 0 * gradient, inner.sigma * gradient.size**0.5)
-        x = project_ball(inner.y - step, problem.x0, context.radius)
+        x = problem.region(context.radius).nearest(inner.y - step)
         steps = jnp.where((inner.y - x) @ (x - inner.x) > 0, 0, inner.steps + 1)
-        y = project_ball(x + steps / (steps + 3) * (x - inner.x), problem.x0, context.radius)
+        y = problem.region(context.radius).nearest(x + steps / (steps + 3) * (x - inner.x))
         mass = (steps + 1) * context.lipschitz / context.radius / curvature
         probe = Probe(samples.x, samples.value, samples.cuts, mass, tally(self.batch_size))
         return _Momentum(x, y, steps, next_width(inner.sigma, samples, context), key), probe

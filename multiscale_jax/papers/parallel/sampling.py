@@ -24,10 +24,13 @@ class Samples(NamedTuple):
 
 
 def sample_around(problem: Problem, centers: Array, sigma: Array, radius: Array, batch: int, key: Array) -> Samples:
-    """Query `batch` points for each centre, all in one round: the centre, and Gaussian samples about it."""
+    """Query `batch` points for each centre, all in one round: the centre, and Gaussian samples about it.
+
+    A sample outside the bounds is taken at the nearest point inside.
+    """
     count, size = centers.shape
     noise = jax.random.normal(key, (count, batch - 1, size), centers.dtype)
-    points = centers[:, None] + sigma * jnp.pad(noise, ((0, 0), (1, 0), (0, 0)))
+    points = problem.region(radius).clip(centers[:, None] + sigma * jnp.pad(noise, ((0, 0), (1, 0), (0, 0))))
     values, gradients = problem.objective.query(points.reshape(-1, size))
 
     def summarize(noise: Array, points: Array, values: Array, gradients: Array) -> Samples:
@@ -40,7 +43,7 @@ def sample_around(problem: Problem, centers: Array, sigma: Array, radius: Array,
         cuts = jax.tree.map(
             lambda part: part[: groups * members].reshape(members, groups, *part.shape[1:]).mean(axis=0), cuts
         )
-        bias = jnp.mean(values[0] - values[1:] + sigma * jnp.sum(gradients[1:] * noise, axis=1))
+        bias = jnp.mean(values[0] - values[1:] + jnp.sum(gradients[1:] * (points[1:] - points[0]), axis=1))
         return Samples(noise, gradients[1:], points[best], values[best], cuts, bias)
 
     return jax.vmap(summarize)(noise, points, values.reshape(count, batch), gradients.reshape(points.shape))
