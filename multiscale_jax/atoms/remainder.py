@@ -18,7 +18,8 @@ from ..reading.poles import sides
 from ..reading.rounding import Rounded, Rounding
 from ..reading.smooth import hessian_product
 from ..reading.subgradients import Subgradients
-from ..reading.tracing import BATCH_BUDGET, trace
+from ..reading.interpreter import BATCH_BUDGET
+from ..reading.tracing import trace
 from .atom import Expansion, SmoothAtom
 
 

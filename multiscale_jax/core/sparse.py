@@ -8,6 +8,7 @@ from jax.experimental import sparse
 
 from ..kernels.numerics import namespace, norm, positive_or
 from .inputs import as_array
+from .lazy_rows import for_each_row
 from .variables import working_dtype
 
 _BLOCK = 2**20  # numbers in a dense block of rows
@@ -53,6 +54,11 @@ def term_sizes(table: Any, sizes: Any) -> Any:
     )
 
 
+def column_term_sizes(table: Any, sizes: Any) -> Any:
+    """sizes·|table| likewise."""
+    return sum(sizes[rows] @ abs(table[rows]) for rows in ([slice(None)] if is_sparse(table) else row_blocks(table)))
+
+
 def row_norms(table: Any) -> Any:
     if not is_sparse(table):
         return norm(table)
@@ -89,7 +95,8 @@ def without_offsets(table: Any) -> tuple[Any, Any]:
 def distances(table: Any, point: Any) -> Any:
     """Of each row from `point`."""
     if not is_sparse(table):
-        return norm(table - point)
+        offsets = lambda rows: norm(rows - point)
+        return for_each_row(offsets, table) if namespace(table, point) is np else offsets(table)
     is_full = _mostly_full(table)
     offsets, rest = _less(table, point, is_full).astype(np.float64), (point * ~is_full).astype(np.float64)
     unit = positive_or(np.maximum(abs(offsets.data).max(initial=0), abs(rest).max()))

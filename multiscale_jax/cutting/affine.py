@@ -6,7 +6,7 @@ from jax import Array
 
 from ..core.control import record, static
 from ..core.counting import tally
-from ..core.sparse import dense_rows, term_sizes
+from ..core.sparse import column_term_sizes, dense_rows, term_sizes
 from ..kernels.numerics import epsilon, namespace
 from .losses import Scan
 
@@ -71,7 +71,7 @@ class AffineLosses:
 
     def pull_sizes(self, z: Array, weights: Array) -> Array:
         """Of the terms that `pull` adds up."""
-        sizes = term_sizes(self.design.T, abs(weights))
+        sizes = column_term_sizes(self.design, abs(weights))
         return in_basis(None if self.basis is None else abs(self.basis.T), sizes) + self.penalty * abs(z)
 
     def _from_basis(self, slopes: Array) -> Array:

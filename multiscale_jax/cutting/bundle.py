@@ -102,8 +102,8 @@ def offer(
 ) -> Bundle:
     """Move to `x` if it is no worse, and set the reach by how well the model foresaw its value.
 
-    A gain below `least_ratio` times the promised one shortens the next step by `retreat`. `blocked` says that a non-finite
-    value was met on the way.
+    A gain below `least_ratio` times the promised one shortens the next step by `retreat`. `blocked` says that a
+    non-finite value was met on the way.
     """
     xp, tolerance = namespace(x), bundle.tolerance(problem)
     gain = finite_or(bundle.value - value, -np.inf)

@@ -14,7 +14,7 @@ from ..core.counting import tally
 from ..evidence.planes import Planes
 from ..kernels.blocks import cache_block, fold_rows, map_rows, num_rows, take_rows
 from ..kernels.numerics import PyTree, finite_or, namespace, norm
-from ..kernels.softmax import softmax_value_and_grad, softmax_weights, tilted_softmax
+from ..kernels.softmax import tilted_softmax
 from ..reading.smooth import hessian_product
 from ..reading.tracing import Traced
 
@@ -47,6 +47,12 @@ class Tilted(NamedTuple):
     value: Array
     gradient: Array
     losses: Array
+
+
+def tilted_weights(losses: Array, prior: Array | None, temperature: Array) -> Array:
+    """pᵢ ∝ priorᵢ·exp(fᵢ/T)."""
+    weights = namespace(losses).exp((losses - losses.max()) / temperature) * (1 if prior is None else prior)
+    return weights / weights.sum()
 
 
 def largest(losses: Array) -> Array:
@@ -116,15 +122,16 @@ class Losses:
 
         return fold_rows(accumulate, jnp.zeros_like(x), (self.data, weights), self._block)
 
-    def softmax(self, x: Array, temperature: Array) -> Softmax:
-        loss, data, rows = self.loss, self.data, num_rows(self.data)
-        if rows > self.count:  # the copies that a mesh added must weigh nothing
-            loss = lambda x, row: jnp.where(row[1], self.loss(x, row[0]), -jnp.inf)  # type: ignore[assignment]
-            data = data, jnp.arange(rows) < self.count
-        _, gradient, losses = softmax_value_and_grad(
-            loss, x, data, temperature, block_size=self._block, return_losses=True
-        )
-        return Softmax(x, losses[: self.count], softmax_weights(losses[: self.count], temperature), gradient)
+    @query
+    def _tilted(self, x: Array, prior: Array | None, temperature: Array) -> tuple[Array, ...]:
+        if copies := num_rows(self.data) - self.count:  # which a mesh has added, and must weigh nothing
+            prior = jnp.pad(jnp.ones(self.count, x.dtype) if prior is None else prior, (0, copies))
+        *sums, losses = tilted_softmax(self.loss, x, self.data, prior, temperature, self._block, return_losses=True)
+        return *sums, losses[: self.count]
+
+    def softmax(self, x: Array, temperature: Array, prior: Array | None = None) -> Softmax:
+        _, _, gradient, losses = self._tilted(x, prior, temperature)
+        return Softmax(x, losses, tilted_weights(losses, prior, temperature), gradient)
 
     def first(self, x: Array) -> tuple[Array, Array]:
         """The value at the start, and the steepest slope of any loss there."""
@@ -165,7 +172,7 @@ class Losses:
 
     @query
     def slopes(self, points: Array, rows: Array, offsets: Array, wanted: Array) -> tuple[Array, Array, Array, Array]:
-        """For each row at its own point: the value, the gradient, the Hessian times the offset; and how many were taken.
+        """For each row at its own point: the value, the gradient, the Hessian times the offset; and their number.
 
         Batches stop once the `wanted` are done, and leave NaN for the others. A group's loss costs a whole pass.
         """
@@ -202,15 +209,9 @@ class Losses:
 
     # What `CooledSoftmax` asks.
 
-    @query
-    def _tilted(self, x: Array, prior: Array, temperature: Array) -> tuple[Array, ...]:
-        prior = jnp.pad(prior, (0, num_rows(self.data) - self.count))
-        return tilted_softmax(self.loss, x, self.data, prior, temperature, self._block, return_losses=True)
-
     def tilted(self, x: Array, prior: Array, temperature: Array) -> Tilted:
         """At an infinite temperature it is Σ priorᵢ·fᵢ."""
         xp, (peak, mass, gradient, losses) = namespace(x), self._tilted(x, prior, temperature)
-        losses = losses[: self.count]
         drop = select(temperature < np.inf, temperature * xp.log(mass), prior @ (losses - peak))
         return Tilted(x, peak + drop, gradient, losses)
 

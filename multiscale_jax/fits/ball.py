@@ -1,5 +1,6 @@
 """`enclosing_ball`."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jax import Array
 
 from ..core.compiling import host_or_jit
 from ..core.derivatives import with_envelope
+from ..core.lazy_rows import LazyRows, for_each_row
 from ..core.solution import Solution
 from ..core.sparse import distances
 from ..core.tiles import in_tiles
@@ -14,16 +16,27 @@ from ..cutting.affine import AffineLosses
 from ..cutting.losses import largest
 from ..kernels.numerics import epsilon, finite_or, full_precision, namespace, norm, positive_or
 from ..solvers.driver import on_device
-from .fitting import as_matrix, centred, in_one_precision, restate, solve_affine, split_options, where_it_runs
+from .fitting import (
+    as_matrix,
+    centred,
+    in_one_precision,
+    reads_rows_itself,
+    restate,
+    solve_affine,
+    split_options,
+    where_it_runs,
+)
 from .traced_sparse import keeps_sparse
 
 
-@host_or_jit
-def _squared_distances(points: Array) -> tuple[AffineLosses, Array, Array]:
+@functools.partial(host_or_jit, static_argnums=1)
+def _squared_distances(points: Array, may_be_lazy: bool) -> tuple[AffineLosses, Array, Array]:
     """‖z − p‖² = ‖p‖² − 2p·z + ‖z‖², for the centred points."""
-    offsets, center, spread = centred(points)
+    offsets, center, spread = centred(points, may_be_lazy)
+    squares = lambda rows: (rows * rows).sum(axis=1)
+    levels = for_each_row(squares, offsets) if isinstance(offsets, LazyRows) else squares(offsets)
     twos = namespace(center).full_like(center, 2)
-    return AffineLosses(offsets, (offsets * offsets).sum(axis=1), -twos, twos, False), center, spread
+    return AffineLosses(offsets, levels, -twos, twos, False), center, spread
 
 
 @host_or_jit
@@ -61,7 +74,7 @@ def enclosing_ball(points: Any, **options: Any) -> Solution:
     (points,) = in_one_precision(as_matrix(points, "points", options))
     rtol, atol, _, rest = split_options(options, points)
     fixed = where_it_runs(points, options)
-    losses, center, spread = _squared_distances(fixed)
+    losses, center, spread = _squared_distances(fixed, reads_rows_itself(**rest))
     # The centre lies in the hull of the points, and so within `spread` of their mean.
     bounds = {"radius": 1.01, "constrained": False, "rtol": 1.5 * rtol}
     inner = solve_affine(losses, atol=None if atol is None else finite_or(0.5 * atol / spread), **bounds, **rest)

@@ -12,6 +12,7 @@ from jax import Array
 from ..core.compiling import to_host
 from ..core.control import held_fixed, is_staging, is_traced, on_host
 from ..core.inputs import as_array, check_number
+from ..core.lazy_rows import LazyRows
 from ..core.problem import Evidence, Method, check_method, default_rtol, tolerance_of
 from ..core.sharding import find_mesh, is_split
 from ..core.solution import Solution, replace
@@ -29,6 +30,8 @@ _OPTIONS = ("method", "rtol", "atol", "max_rounds", "key", "mesh", "history", "p
 # A fit makes thousands of small steps, and on an accelerator each would be a launch. Passes over a table of up to so
 # many numbers are too short to pay for them.
 _SMALL_TABLE = 2**22
+# A pass over a centred copy is faster, so a table of up to so many numbers gets one.
+_MOST_COPIED = 2**24
 
 
 def _suits_host(array: Any) -> bool:
@@ -55,6 +58,7 @@ def where_it_runs(tables: PyTree, options: PyTree) -> PyTree:
 
 def as_table(value: Any, name: str) -> Any:
     """`as_array`, but a NumPy array of floats that will be worked on where it lies is not copied."""
+    value = np.asarray(value) if isinstance(value, np.memmap) else value
     is_ready = type(value) is np.ndarray and value.dtype in (np.float32, jax.dtypes.canonicalize_dtype(np.float64))
     return value if is_ready and _suits_host(value) and not is_staging() else as_array(value, name)
 
@@ -105,6 +109,11 @@ def split_options(options: dict[str, Any], table: Any) -> tuple[Any, Any, int, d
     return default_rtol(table) if rtol is None else rtol, atol, block, rest
 
 
+def reads_rows_itself(method: Method | None = None, mesh: Any = None, **_: Any) -> bool:
+    """Whether `solve_affine` needs no traced loss, and so no plain array."""
+    return isinstance(method, WorkingSet | None) and mesh is None
+
+
 def solve_affine(
     losses: AffineLosses,
     *,
@@ -117,7 +126,7 @@ def solve_affine(
     """The largest of `losses`, minimized from zero. The result is on the host if they are."""
     start = namespace(losses.offsets).zeros_like(losses.penalty)
     check_method(method or WorkingSet(), "minimize_max")
-    if isinstance(method, WorkingSet | None) and mesh is None:
+    if reads_rows_itself(method, mesh):
         return solve_worst(losses, start, flat_layout(start), method, options, history, progress)[0]
     args = (losses.basis, losses.penalty, losses.is_absolute)
     more: dict[str, Any] = {"method": method, "mesh": mesh, "history": history, "progress": progress}
@@ -151,13 +160,16 @@ def restate(
     return replace(inner, x=x, value=value, gap=gap, radius=xp.full_like(gap, np.inf), status=status, history=history)
 
 
-def centred(points: Any) -> tuple[Any, Array, Array]:
+def centred(points: Any, may_be_lazy: bool) -> tuple[Any, Array, Array]:
     """The rows' offsets from their mean, in units of the longest (1 if that is 0); the mean; and that unit.
 
-    Of a sparse table only the columns that are mostly full are centred.
+    Of a sparse table only the columns that are mostly full are centred. A large dense one on the host is not copied.
     """
     if is_sparse(points):
         offsets, center = without_offsets(points)
+    elif may_be_lazy and namespace(points) is np and points.size > _MOST_COPIED:
+        lazy = LazyRows.centring(points)
+        return lazy, lazy.center, lazy.unit
     else:
         # Offsets from the first row keep their digits when the data is far from the origin.
         center = points[0] + (points - points[0]).mean(axis=0)

@@ -13,8 +13,9 @@ from ..core.inputs import as_args, as_rows, check_count
 from ..core.sharding import is_split
 from ..core.solution import Solution
 from ..core.tiles import in_tiles
-from ..kernels.blocks import num_rows
+from ..kernels.blocks import cache_block, fold_rows, num_rows
 from ..kernels.numerics import PyTree, full_precision
+from ..reading.interpreter import BATCH_BUDGET
 from ..solvers.maximum import solve_max
 from .fitting import as_column
 from .labels import encode_labels
@@ -36,15 +37,25 @@ def _padded(data: PyTree, codes: np.ndarray, no_group: int) -> tuple[PyTree, np.
 
 
 def _group_mean(
-    x: PyTree, group: Array, loss: Callable[..., Array], data: PyTree, codes: Array, sizes: Array, *args: Any
+    x: PyTree,
+    group: Array,
+    loss: Callable[..., Array],
+    data: PyTree,
+    codes: Array,
+    sizes: Array,
+    block: int,
+    *args: Any,
 ) -> Array:
-    losses = jax.vmap(lambda row: loss(x, row, *args))(data)
-    if jnp.shape(losses) != codes.shape:
-        raise ValueError(f"loss must return a scalar, but returned shape {jnp.shape(losses)[1:]}.")
-    losses = jnp.where(codes >= 0, losses, jnp.nan)
-    if sizes.size <= _MOST_MASKED_GROUPS:
-        return jnp.sum(losses * (codes == group)) / sizes[group]
-    return jax.ops.segment_sum(losses, codes, sizes.size + 1, mode="clip")[group] / sizes[group]
+    def add(sums: Array, rows: tuple[PyTree, Array], _: Array, fresh: Array) -> Array:
+        losses, codes = jax.vmap(lambda row: loss(x, row, *args))(rows[0]), rows[1]
+        if jnp.shape(losses) != codes.shape:
+            raise ValueError(f"loss must return a scalar, but returned shape {jnp.shape(losses)[1:]}.")
+        losses, codes = jnp.where(codes >= 0, losses, jnp.nan), jnp.where(fresh, codes, sizes.size)
+        if sizes.size <= _MOST_MASKED_GROUPS:
+            return sums + jnp.sum(losses * (codes == group))
+        return sums + jax.ops.segment_sum(losses, codes, sizes.size + 1, mode="clip")[group]
+
+    return fold_rows(add, 0.0, (data, codes), block) / sizes[group]  # type: ignore[arg-type]
 
 
 @full_precision
@@ -91,5 +102,6 @@ def worst_group_fit(
         codes = jnp.where(codes < num_groups, codes, -1)
         sizes = jnp.bincount(codes, length=num_groups)
         members = jnp.where(sizes > 0, jnp.arange(num_groups), jnp.argmax(sizes))  # an empty group has no mean
-    extras = (loss, data, codes, sizes, *as_args(args))
+    is_large = sum(leaf.size for leaf in jax.tree.leaves(data)) > BATCH_BUDGET and not is_split(data)
+    extras = (loss, data, codes, sizes, cache_block(data) if is_large else len(codes), *as_args(args))
     return solve_max(_group_mean, x0, members, extras, cost=-(-rows // num_groups), **options)

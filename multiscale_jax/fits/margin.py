@@ -1,5 +1,6 @@
 """`max_margin`."""
 
+import functools
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 from ..core.compiling import host_or_jit
 from ..core.control import is_traced
 from ..core.derivatives import with_envelope
+from ..core.lazy_rows import LazyRows
 from ..core.solution import Solution, replace
 from ..core.sparse import is_sparse, with_ones
 from ..core.tiles import in_tiles
@@ -22,6 +24,7 @@ from .fitting import (
     as_matrix,
     centred,
     in_one_precision,
+    reads_rows_itself,
     restate,
     solve_affine,
     split_options,
@@ -32,14 +35,16 @@ from .labels import encode_labels
 from .traced_sparse import keeps_sparse
 
 
-@host_or_jit
-def _penalized_scores(points: Array, signs: Array) -> tuple[AffineLosses, Array, Array]:
+@functools.partial(host_or_jit, static_argnums=2)
+def _penalized_scores(points: Array, signs: Array, may_be_lazy: bool) -> tuple[AffineLosses, Array, Array]:
     """‖w‖²/2 − sign·(w·p + b). The largest is least at w = margin·normal, so no constraint is needed."""
-    xp, (offsets, center, spread) = namespace(points), centred(points)
-    design = with_ones(offsets)
-    if is_sparse(design):
-        design = design.multiply(-signs[:, None]).tocsr()
+    xp, (offsets, center, spread) = namespace(points), centred(points, may_be_lazy)
+    if isinstance(offsets, LazyRows):
+        design: Any = offsets.with_signs(-signs)
+    elif is_sparse(offsets):
+        design = with_ones(offsets).multiply(-signs[:, None]).tocsr()
     else:
+        design = with_ones(offsets)
         design *= -signs[:, None]
     penalty = (xp.arange(center.size + 1) < center.size).astype(center.dtype)
     return AffineLosses(design, xp.zeros_like(signs), None, penalty, False), center, spread
@@ -61,7 +66,7 @@ def _signs(y: Any, rows: int, dtype: Any) -> Array:
 def _finish(
     inner: Solution, design: Array, signs: Array, center: Array, spread: Array, rtol: Array, atol: Any
 ) -> Solution:
-    xp, eps, positive = namespace(design), epsilon(design), signs > 0
+    xp, eps, positive = namespace(signs), epsilon(signs), signs > 0
     w = xp.where(norm(inner.x[:-1]) > 0, unit(inner.x[:-1]), (xp.arange(center.size) == 0).astype(center.dtype))
     scores = -spread * signs * (design @ xp.append(w, 0 * spread))
     low, high = xp.where(positive, scores, np.inf).min(), xp.where(positive, -np.inf, scores).max()
@@ -111,7 +116,7 @@ def max_margin(X: Any, y: Any, **options: Any) -> Solution:
         rest = {name: value for name, value in rest.items() if name not in ("method", "mesh")}
         return sparse_margin(points, np.asarray(signs), rtol=rtol, atol=atol, **rest)
     fixed, sides = where_it_runs((points, signs), options)
-    losses, center, spread = _penalized_scores(fixed, sides)
+    losses, center, spread = _penalized_scores(fixed, sides, reads_rows_itself(**rest))
     # If the classes overlap, w shrinks without end. Below eps² that is no longer progress.
     bounds = {"radius": 1.5, "constrained": False, "rtol": 0.5 * rtol, "atol": epsilon(center) ** 2}
     # The margin is at least as accurate, relatively, as the inner value. `spread` bounds it.

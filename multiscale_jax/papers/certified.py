@@ -18,6 +18,8 @@ from ..kernels.numerics import epsilon, namespace, norm, positive_or
 from .envelope import Cuts, Envelope
 
 _MOST_SLOTS = 512
+# Fewer planes than unknowns cannot surround a point. They only average, which a few do as well, and far sooner.
+_SLOTS_WHEN_WIDE = 128
 # Numbers that the planes, or their weights on the losses, may hold.
 _SLOT_BUDGET = 2**24
 _LONGEST_BLOCK = 512
@@ -157,13 +159,8 @@ def _first_state(given: tuple[CertifiedMethod, Problem], x: Array) -> _State:
     inner = method.begin(problem, context, problem.key)
     shapes = jax.eval_shape(lambda: method.iterate(problem, inner, context)[1].cuts)
     like = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    import os
-
-    slots = min(
-        3 * x.size + 16,
-        _MOST_SLOTS if x.size < _MOST_SLOTS else int(os.environ.get("SLOTS", 128)),
-        _SLOT_BUDGET // max(x.size, like.duals.shape[1]),
-    )
+    slots = min(3 * x.size + 16, _MOST_SLOTS) if x.size < _MOST_SLOTS else _SLOTS_WHEN_WIDE
+    slots = min(slots, _SLOT_BUDGET // max(x.size, like.duals.shape[1]))
     envelope = Envelope.empty(max(slots, 2 * len(like.heights), 4), like)
     return _State(inner, context, envelope, jnp.int32(0), jnp.array(False), jnp.array(False))
 

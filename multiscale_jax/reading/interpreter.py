@@ -3,10 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from .program import CUSTOM_RULES, Graph, Node, Program
+
+# Numbers that the intermediate values of one batch may hold.
+BATCH_BUDGET = 2**24
 
 
 class Interpreter:
@@ -64,5 +68,8 @@ class Interpreter:
             return out[: len(carry)], out[len(carry) :]
 
         options = {name: node.params[name] for name in ("length", "reverse", "unroll")}
-        carry, stacked = lax.scan(step, self._all_carried(args[state], node.outputs), args[state.stop :], **options)
+        # A gradient would store the values of every step. Where they are too many it computes them again.
+        widest = max((self.program.size(name) for inner in body.walk() for name in inner.outputs), default=0)
+        each = jax.checkpoint(step, prevent_cse=False) if widest * options["length"] > BATCH_BUDGET else step
+        carry, stacked = lax.scan(each, self._all_carried(args[state], node.outputs), args[state.stop :], **options)
         return [*carry, *stacked]

@@ -13,14 +13,11 @@ from ..core.control import held_fixed, is_staging, is_traced, record, static
 from ..core.inputs import as_array, is_array
 from ..core.variables import Layout, join_arrays, split_arrays
 from ..kernels.numerics import PyTree
-from .interpreter import Interpreter
+from .interpreter import BATCH_BUDGET, Interpreter
 from .poles import has_crossed, poles, sides
 from .program import Program, read
 from .rounding import Rounded, Rounding, half_unit
 from .subgradients import Subgradients
-
-# Numbers that the intermediate values of one batch may hold.
-BATCH_BUDGET = 2**24
 
 
 @record

@@ -12,7 +12,7 @@ from jax import Array
 
 from ..core.control import select, when
 from ..core.problem import Dual, Method, Problem, Report, Step, method, opening_report, report
-from ..cutting.losses import Tilted, largest
+from ..cutting.losses import Tilted, largest, tilted_weights
 from ..evidence.planes import Bound, Mixture
 from ..kernels.numerics import epsilon, finite_or, generic_direction, namespace, norm, positive_or
 from .lbfgs import Descent, Memory, descend
@@ -50,9 +50,7 @@ class _State(NamedTuple):
 
 
 def _weights(state: _State) -> Array:
-    losses = state.soft.point.losses
-    weights = state.prior * namespace(losses).exp((losses - losses.max()) / state.temperature)
-    return weights / weights.sum()
+    return tilted_weights(state.soft.point.losses, state.prior, state.temperature)
 
 
 def _radius(problem: Problem, x: Array) -> Array:

@@ -60,8 +60,8 @@ def _judged(inner: Solution, whole: Pass, options: dict[str, Any], is_whole: boo
         stuck=shown.stuck & is_whole,
         out_of_rounds=shown.out_of_rounds | is_spent,
     )
-    rtol = default_rtol(whole.x) if options["rtol"] is None else options["rtol"]
-    status = judge(shown, whole.value, tolerance_of(rtol, options["atol"], abs(whole.value), zero))
+    rtol = default_rtol(whole.x) if options.get("rtol") is None else options["rtol"]
+    status = judge(shown, whole.value, tolerance_of(rtol, options.get("atol"), abs(whole.value), zero))
     return replace(inner, value=whole.value, gap=gap, status=status)
 
 
@@ -93,7 +93,7 @@ def compile_on_rows(rows: Rows, start: Array, count: int, kept: int, options: di
     """
     sample = np.sort(np.random.default_rng(0).choice(count, kept, replace=False)).astype(np.int32)
     most = SmoothedNewton.default_rounds if options.get("max_rounds") is None else options["max_rounds"]
-    rtol, frames = default_rtol(start) if options["rtol"] is None else options["rtol"], []
+    rtol, frames = default_rtol(start) if options.get("rtol") is None else options["rtol"], []
 
     def attempt(x: Array, joined: Array, tries: Array, rounds: Array, queries: Array) -> tuple:
         near, is_sample = rows.around(x), tries == 0

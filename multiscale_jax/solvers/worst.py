@@ -37,7 +37,9 @@ def _softmax_rounds(losses: Losses | AffineLosses, start: Array, options: dict[s
     one_loss, fixed_of_a_pass, fixed_of_newton = 20 * size * int(losses.cost), 3e6, 5e9
     # Twenty steps, each with twelve products of 6d planes, their tangents, and a Hessian.
     newton = 20 * (12 * 6 * size**3 + 8 * size * one_loss) + fixed_of_newton
-    affordable, needed = newton / (losses.count * one_loss + fixed_of_a_pass), 150 * rtol**-0.25
+    affordable = newton / (losses.count * one_loss + fixed_of_a_pass)
+    # As measured on classifiers and regressions. Fewer losses than unknowns make fewer sharp directions.
+    needed = 150 * rtol**-0.25 * min(losses.count / size, 1) ** 0.5
     rounds = min(max(affordable, 4 * needed), PrimalDual.default_rounds if most is None else most / 2)
     return int(rounds) if min(affordable, rounds) >= needed else 0
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 from ...core.control import first_of, select
 from ...core.counting import add
 from ...core.problem import Problem
+from ...cutting.losses import Softmax
 from ...kernels.blocks import take_rows
 from ...kernels.numerics import norm, positive_or, unit
 from ..acceleration.monteiro_svaiter import Iterates, damped_step
@@ -19,12 +20,17 @@ from .softmax_agd import COOLING, first_temperature, softmax_probe
 _FIRST_EPOCH, _STEPS = 16, 48
 _POWER_STEPS = 4
 ROUNDS = _STEPS + _POWER_STEPS + 2
+# A temperature that took this many iterations is lowered by half as much as one that took none.
+_LONG_STAGE = 10
+_LEAST_HASTE = 0.1
 
 
 class _State(NamedTuple):
     iterates: Iterates
     regularization: Array
     temperature: Array
+    prior: Array  # of the softmax
+    age: Array  # the iterations since those two changed
     reach: Array  # the ball's radius, in units of the paper's T/L
     last_center: Array
     last_gradient: Array
@@ -43,6 +49,19 @@ def _local_smoothness(ball: BallProblem, indices: Array, gradient: Array) -> Arr
     return norm(lax.fori_loop(0, _POWER_STEPS, iterate, gradient)) + ball.regularization
 
 
+def _cooled(inner: _State, found: Softmax, context: Context) -> tuple[Array, Array, Array]:
+    """The next temperature, prior and age.
+
+    Each cooling makes the ball smaller and Γ sharper. So where stages grow long, the weights become the prior
+    instead, which also removes the softmax's bias, as in the exponential method of multipliers.
+    """
+    haste, even = 1 / (1 + inner.age / _LONG_STAGE), 1 / len(found.weights)
+    prior = found.weights + jnp.maximum(haste, _LEAST_HASTE) * (even - found.weights)
+    cooler = (1 - haste * (1 - COOLING)) * inner.temperature, prior, 0 * inner.age
+    is_due = should_cool((found.value - found.height) / 2, context)
+    return select(is_due, cooler, (inner.temperature, inner.prior, inner.age + 1))
+
+
 class TunedBall(NamedTuple):
     oracle: str
 
@@ -52,6 +71,8 @@ class TunedBall(NamedTuple):
             Iterates.at(x),
             regularization,
             first_temperature(problem, context),
+            jnp.full(problem.objective.count, 1 / problem.objective.count, x.dtype),
+            jnp.zeros_like(context.value),
             jnp.full_like(context.value, 2),
             x,
             0 * x,
@@ -62,7 +83,7 @@ class TunedBall(NamedTuple):
         losses, lam = problem.objective, inner.regularization
         key, first, second = jax.random.split(inner.key, 3)
         center = inner.iterates.query_point(lam)
-        found = losses.softmax(center, inner.temperature)
+        found = losses.softmax(center, inner.temperature, inner.prior)
         r = jnp.minimum(inner.reach * inner.temperature / context.lipschitz, context.radius)
         ball = BallProblem(
             losses.loss,
@@ -101,13 +122,11 @@ class TunedBall(NamedTuple):
         pull = -ball.gradient(x, pilot) @ unit(x - center) / positive_or(norm(x - center))
         needed = lam + jnp.where(at_edge, jnp.maximum(pull, 0), 0)
         iterates, guess = damped_step(inner.iterates, lam, x, needed, ball.region)
-        iterates = select(found.gradient @ (center - inner.iterates.x) > 0, Iterates.at(x), iterates)
-        cool = should_cool(found.value - found.height, context)
-        guess = jnp.maximum(guess, 4 * context.gap / context.radius / context.radius)
-        temperature = jnp.where(cool, COOLING, 1) * inner.temperature
-        state = _State(
-            iterates, guess, temperature, jnp.maximum(growth * inner.reach, 0.5), center, found.gradient, key
-        )
+        # The pass's gradient is mostly of the sharp directions, which say little of where the momentum leads.
+        iterates = select((center - x) @ (x - inner.iterates.x) > 0, Iterates.at(x), iterates)
+        guess = jnp.maximum(guess, 16 * context.gap / context.radius / context.radius)
+        reach = jnp.maximum(growth * inner.reach, 0.5)
+        state = _State(iterates, guess, *_cooled(inner, found, context), reach, center, found.gradient, key)
         probe = softmax_probe(problem, found, context.lipschitz / context.radius * inner.iterates.step_weight(lam))
         queries = add(probe.queries, losses.queries(1, drawn + (2 * _POWER_STEPS + 1) * batch))
         return state, probe._replace(queries=queries, rounds=ROUNDS)
