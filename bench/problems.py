@@ -1,5 +1,6 @@
 """Generated problems with known answers, shared by the benchmarks, tests and notebooks."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -103,3 +104,40 @@ def sparse_classes(rows, columns, entries=30):
     points = scipy.sparse.csr_array((rng.random(rows * entries), *places), (rows, columns))
     points.sum_duplicates()
     return points, np.sign(points @ rng.normal(size=columns))
+
+
+def softmax_loss(weights, row, penalty):
+    return -jax.nn.log_softmax(row[0] @ weights)[row[1]] + penalty * jnp.sum(weights**2) / 2
+
+
+def clusters(rows, features, classes, *, seed=0):
+    """Points of about unit length around one centre for each class, and their labels."""
+    rng, labels = np.random.default_rng(seed), np.arange(rows) % classes
+    centres, mixing = rng.normal(size=(classes, features)), rng.normal(size=(16, features)) / 4
+    return (centres[labels] + rng.normal(size=(rows, 16)) @ mixing) / (2 * features) ** 0.5, labels
+
+
+def set_cover(items, sets, *, seed=0, density=0.02):
+    """The sets' costs, and the 0-1 matrix of the items that each holds."""
+    rng = np.random.default_rng(seed)
+    return rng.uniform(1, 100, sets), 1.0 * (rng.random((items, sets)) < density)
+
+
+def cover_dual(multipliers, costs, holds):
+    """Minus the Lagrangian bound on the cheapest cover, and its slopes, for a batch of multipliers in NumPy."""
+    reduced = costs - multipliers @ holds
+    return -multipliers.sum(axis=1) - np.minimum(reduced, 0).sum(axis=1), (reduced < 0) @ holds.T - 1
+
+
+def allocation_cost(x, usual, stiffness, demand, penalty):
+    """Each entry of x strays from its usual level at a cost, and each row's total pays a penalty for missing demand."""
+    strain = jnp.sum(stiffness * (x - usual) ** 2 / 2 + jnp.sqrt(1 + (x - usual) ** 2))
+    return strain + penalty @ (x.sum(axis=1) - demand) ** 2 / 2
+
+
+def allocation(products, plants=10, weight=1e5):
+    """The arguments of `allocation_cost`, and its two bands: of moves that keep the totals, and of those that do not."""
+    rng = np.random.default_rng(0)
+    usual, stiffness = rng.uniform(1, 3, (2, products, plants))
+    args = usual, stiffness, usual.sum(axis=1) * rng.uniform(0.7, 1.3, products), weight * rng.uniform(1, 4, products)
+    return tuple(map(jnp.asarray, args)), ((1.0, 4.0), (plants * weight, 4 * plants * weight + 4))
