@@ -165,6 +165,16 @@ def _minimize_model(
     return step, weights, region.multipliers(-(weights @ slopes)) * (bundle.reach / lengths)
 
 
+def _onto_walls(problem: Problem, trial: Array, multipliers: Array, metric: Metric, accuracy: float) -> Array:
+    """The master stays off its walls. Those whose slack is far below their multiplier, in its units, are active."""
+    if problem.box is None or not metric.is_dense:
+        return trial
+    lengths = norm(metric.factor, axis=0) * (metric.value_unit / metric.slope_unit)
+    walls = problem.box.facing(trial, multipliers)
+    is_active = abs(walls - trial) / lengths < accuracy * abs(multipliers) * (lengths / metric.value_unit)
+    return problem.region(problem.radius).nearest(namespace(trial).where(is_active, walls, trial))
+
+
 def _with_walls(box: Box, planes: Planes, errors: Array, x: Array) -> tuple[Planes, Array]:
     """The walls as further planes, each as steep as the tangents are that way; and the errors of all."""
     xp, (normals, distances), steepest = namespace(x), box.walls(x), abs(planes.slopes).max(axis=0)
@@ -260,6 +270,7 @@ def replan(
     stronger = lambda new, old: select(bundle.doubt(problem, new) <= bundle.doubt(problem, old), new, old)
     proof, held_back = proof_from(weights, multipliers), bundle.reach * (step @ step)
     trial = problem.region(problem.radius if problem.constrained else None).nearest(x + metric.steps(step))
+    trial = _onto_walls(problem, trial, multipliers, metric, accuracy)
     below = weights @ lowered + (0 if problem.box is None else multipliers @ (problem.box.facing(x, multipliers) - x))
     predicted = below + held_back
     if problem.constrained and problem.radius is not None:
