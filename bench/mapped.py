@@ -2,7 +2,7 @@
 
 python -m bench.mapped [ROWS [SPARE]]
 
-By default the table has 1.6 GB and the process may have 1.5. `SPARE` allows that many bytes beyond what JAX starts with.
+By default the table has 1.6 GB and the process may have 1.5. `SPARE` instead allows so many bytes more than at first.
 """
 
 import contextlib

@@ -137,3 +137,39 @@ def scipy_logistics(designs):
     return np.array(
         [scipy.optimize.minimize(objective, 0 * d[0], d, "L-BFGS-B", True, options=options).x for d in designs]
     )
+
+
+def cooled_lbfgs(losses, x, enough):
+    """SciPy's L-BFGS on the softmax, cooled between runs, until the worst loss is `enough`. Returns its passes."""
+    softmax = jax.jit(
+        jax.value_and_grad(lambda x, temperature: temperature * jax.nn.logsumexp(losses(x) / temperature))
+    )
+    worst, passes, temperature = jax.jit(lambda x: losses(x).max()), 0, 1.0
+    while worst(x) > enough:
+        assert temperature > 1e-9
+        temperature *= 0.3
+        fn = lambda x, temperature=temperature: jax.device_get(softmax(x, temperature))
+        run = scipy.optimize.minimize(fn, x, jac=True, method="L-BFGS-B", options={"maxiter": 500})
+        x, passes = run.x, passes + run.nfev
+    return passes
+
+
+def r_algorithm(oracle, size, enough):
+    """Shor's method for x ≥ 0, taken as |u|, until the value is `enough`. Returns its queries, all in sequence."""
+
+    def ask(u):
+        (value,), (slope,) = oracle(abs(u)[None])
+        return value, np.copysign(1, u) * slope
+
+    u, basis, step = np.zeros(size), np.eye(size), 1.0
+    (value, slope), queries = ask(u), 1
+    while value > enough:
+        assert queries < 10**5
+        before, turned, steps = slope, slope @ basis, 0
+        heading = -basis @ turned / np.linalg.norm(turned)
+        while value > enough and slope @ heading < 0:
+            u, steps = u + step * heading, steps + 1
+            (value, slope), step = ask(u), step * (1.1 if steps % 3 == 0 else 1)
+        axis, queries = (slope - before) @ basis, queries + steps
+        basis -= np.outer(basis @ axis, axis) * (2 / 3 / (axis @ axis or 1))
+    return queries

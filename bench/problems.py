@@ -136,7 +136,7 @@ def allocation_cost(x, usual, stiffness, demand, penalty):
 
 
 def allocation(products, plants=10, weight=1e5):
-    """The arguments of `allocation_cost`, and its two bands: of moves that keep the totals, and of those that do not."""
+    """The arguments of `allocation_cost`, and its two bands: of moves that keep the totals, and of the others."""
     rng = np.random.default_rng(0)
     usual, stiffness = rng.uniform(1, 3, (2, products, plants))
     args = usual, stiffness, usual.sum(axis=1) * rng.uniform(0.7, 1.3, products), weight * rng.uniform(1, 4, products)

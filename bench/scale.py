@@ -14,7 +14,7 @@ import scipy.sparse
 
 import multiscale_jax as msj
 from bench.kinks import lasso, sparse_regression
-from bench.problems import regression, sparse_classes
+from bench.problems import clusters, regression, softmax_loss, sparse_classes
 from bench.timing import warm
 
 
@@ -76,6 +76,21 @@ def wide_maximum(count):
     return name, points.nbytes, lambda: msj.minimize_max(distance, jnp.zeros(count), points)
 
 
+def classifier(rows, features):
+    jax.config.update("jax_enable_x64", True)
+    data, start = jax.device_put(clusters(rows, features, 10)), jnp.zeros((features, 10))
+    name = f"a classifier's worst example to 1e-3, N = {rows:,}, d = {start.size:,}"
+    return name, data[0].nbytes, lambda: msj.minimize_max(softmax_loss, start, data, args=(1e-3,), rtol=1e-3)
+
+
+def tall_classifier(count):
+    return classifier(count, 64)
+
+
+def wide_classifier(count):
+    return classifier(2000, count // 10)
+
+
 def wide_lasso(count):
     jax.config.update("jax_enable_x64", True)
     data = jax.device_put(sparse_regression(count // 10, count))
@@ -99,6 +114,8 @@ SIZES = {
     margin: (30_000, 300_000),
     groups: (100_000, 1_000_000),
     wide_maximum: (20_000, 200_000),
+    tall_classifier: (2000, 20_000, 200_000),
+    wide_classifier: (6400, 64_000),
     unknowns: (10**6,),
     bounds: (10**6,),
     wide_lasso: (20_000,),

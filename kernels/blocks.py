@@ -11,6 +11,10 @@ from jax import Array, lax
 from .numerics import PyTree, namespace
 
 Carry = TypeVar("Carry")
+# A loss whose steps hold at most so many numbers for each row can take all the rows at once.
+NARROW = 2
+# The least and most numbers in a lane.
+_LANE = 50_000, 2**19
 
 
 def num_rows(data: PyTree) -> int:
@@ -42,6 +46,16 @@ def cache_block(data: PyTree) -> int:
     row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(data)) // num_rows(data)
     block_bytes = 2**22 if is_on_cpu(data) else 2**28
     return max(64, block_bytes // max(row_bytes, 1))
+
+
+def count_lanes(data: PyTree) -> int:
+    """Into how many equal runs to split the rows, or one if they do not divide so.
+
+    XLA on a CPU sums weighted rows twice as fast in a batch of runs. Unlike a block, a run is not copied.
+    """
+    rows, numbers = num_rows(data), sum(leaf.size for leaf in jax.tree.leaves(data))
+    counts = range(numbers // _LANE[0], numbers // _LANE[1], -1) if is_on_cpu(data) else ()
+    return next((count for count in counts if rows % count == 0), 1)
 
 
 def fold_rows(update: Callable[[Carry, PyTree, Array, Array], Carry], carry: Carry, data: PyTree, block: int) -> Carry:

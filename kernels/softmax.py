@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import subjaxprs
 
-from .blocks import cache_block, fold_rows, num_rows
+from .blocks import NARROW, cache_block, count_lanes, fold_rows, num_rows
 from .numerics import PyTree, Scalar, full_precision
 
 Loss = Callable[[PyTree, PyTree], Array]
@@ -17,6 +18,17 @@ def softmax_weights(losses: Array, temperature: Scalar) -> Array:
     """pᵢ ∝ exp(fᵢ/T). The maximum is subtracted before dividing, so a small T is safe."""
     weights = jnp.exp((losses - jnp.max(losses)) / temperature)
     return weights / jnp.sum(weights)
+
+
+def _is_narrow(loss: Loss, x: PyTree, data: PyTree) -> bool:
+    """Whether each step of the loss gives a number or two, as those of a curve of a·x do."""
+    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
+    widest = lambda jaxpr: max(
+        [getattr(out.aval, "size", 1) for step in jaxpr.eqns for out in step.outvars]
+        + [widest(inner) for inner in subjaxprs(jaxpr)],
+        default=0,
+    )
+    return widest(jax.make_jaxpr(loss)(x, row).jaxpr) <= NARROW
 
 
 @full_precision
@@ -32,8 +44,8 @@ def softmax_value_and_grad(
     """T·log Σ exp(loss(x, row)/T) and its gradient in `x`, in one pass over the data.
 
     Blocks of `block_size` rows are merged under a running maximum, so each row is read from memory
-    once. Pass `block_size=N` for data that is sharded over devices. With `return_losses`, the N losses
-    come third.
+    once. By default a loss that keeps only a few numbers for each row needs no blocks. Pass `block_size=N`
+    for data that is sharded over devices. With `return_losses`, the N losses come third.
 
     Examples:
         >>> value, gradient = msj.kernels.softmax_value_and_grad(jnp.dot, jnp.ones(2), jnp.eye(2), 1.0)
@@ -41,16 +53,35 @@ def softmax_value_and_grad(
         (1.693, [0.5, 0.5])
     """
     data = jax.tree.map(jnp.asarray, data)
-    found = tilted_softmax(loss, x, data, None, temperature, block_size or cache_block(data), return_losses)
+    lanes = count_lanes(data) if block_size is None and _is_narrow(loss, x, data) else 1
+    block = num_rows(data) if lanes > 1 else block_size or cache_block(data)
+    found = tilted_softmax(loss, x, data, None, temperature, block, lanes, return_losses)
     peak, mass, gradient, *kept = found
     return peak + jnp.asarray(temperature, peak.dtype) * jnp.log(mass), gradient, *kept
 
 
 def tilted_softmax(
-    loss: Loss, x: PyTree, data: PyTree, prior: Array | None, temperature: Scalar, block: int, return_losses: bool
+    loss: Loss,
+    x: PyTree,
+    data: PyTree,
+    prior: Array | None,
+    temperature: Scalar,
+    block: int,
+    lanes: int,
+    return_losses: bool,
 ) -> tuple[Any, ...]:
-    """The largest loss m, the sum of the weights priorᵢ·exp((fᵢ − m)/T), and the mean gradient under them."""
-    losses_of = jax.vmap(loss, (None, 0))
+    """The largest loss m, the sum of the weights priorᵢ·exp((fᵢ − m)/T), and the mean gradient under them.
+
+    Each block of rows is split into `lanes`, whose gradients are added last.
+    """
+
+    def losses_of(x: PyTree, rows: PyTree) -> Array:
+        if lanes == 1:
+            return jax.vmap(loss, (None, 0))(x, rows)
+        copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (lanes, *jnp.shape(leaf))), x)
+        rows = jax.tree.map(lambda leaf: leaf.reshape(lanes, -1, *leaf.shape[1:]), rows)
+        return jax.vmap(jax.vmap(loss, (None, 0)))(copies, rows).ravel()
+
     dtype = jax.eval_shape(losses_of, x, data).dtype
     temperature = jnp.asarray(temperature, dtype)
 

@@ -90,7 +90,7 @@ def squared(x, row):
 
 def least_worst_group(design):
     x = cp.Variable(40)
-    return least(cp.maximum(*(cp.sum_squares(design[GROUPS == k] @ x - Y[GROUPS == k]) / 80 for k in range(5))))
+    return least(cp.maximum(*(cp.sum_squares(design[k == GROUPS] @ x - Y[k == GROUPS]) / 80 for k in range(5))))
 
 
 @pytest.mark.parametrize("scale", [1e-20, 1.0, 1e20])

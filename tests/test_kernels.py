@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from multiscale_jax import kernels
 from multiscale_jax.core.counting import add, as_number, tally
+from multiscale_jax.kernels.blocks import count_lanes
 from multiscale_jax.kernels.numerics import norm
 from multiscale_jax.kernels.projections import project_simplex
 
@@ -48,6 +49,17 @@ def test_softmax_matches_scipy_for_any_block_size(dtype, block, temperature):
     )
     close(value, temperature * scipy.special.logsumexp(residuals**2 / temperature), dtype)
     close(gradient, (scipy.special.softmax(residuals**2 / temperature) * 2 * residuals) @ design, dtype)
+
+
+def test_softmax_in_lanes_matches_scipy(dtype):
+    rng = np.random.default_rng(0)
+    design, x = rng.normal(size=(6000, 50)).astype(dtype), (rng.normal(size=50) / 7).astype(dtype)
+    assert count_lanes(design) == 6 and count_lanes(design[:5987]) == 1
+    value, gradient, losses = kernels.softmax_value_and_grad(jnp.dot, x, design, 0.5, return_losses=True)
+    scores = design.astype(float) @ x
+    np.testing.assert_allclose(losses, scores, atol=1e-5)
+    close(value, 0.5 * scipy.special.logsumexp(2 * scores), dtype)
+    close(gradient, scipy.special.softmax(2 * scores) @ design, dtype)
 
 
 def test_softmax_takes_pytrees_under_vmap():

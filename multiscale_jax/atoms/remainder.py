@@ -14,11 +14,11 @@ from ..kernels.blocks import map_rows
 from ..kernels.numerics import epsilon, finite_or, generic_direction, huge, namespace, positive_or
 from ..linalg.maps import Map
 from ..reading.excerpt import Excerpt
+from ..reading.interpreter import BATCH_BUDGET
 from ..reading.poles import sides
 from ..reading.rounding import Rounded, Rounding
 from ..reading.smooth import hessian_product
 from ..reading.subgradients import Subgradients
-from ..reading.interpreter import BATCH_BUDGET
 from ..reading.tracing import trace
 from .atom import Expansion, SmoothAtom
 

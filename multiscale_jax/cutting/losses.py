@@ -12,7 +12,7 @@ from ..core.compiling import query
 from ..core.control import loop, record, select, static
 from ..core.counting import tally
 from ..evidence.planes import Planes
-from ..kernels.blocks import cache_block, fold_rows, map_rows, num_rows, take_rows
+from ..kernels.blocks import NARROW, cache_block, count_lanes, fold_rows, map_rows, num_rows, take_rows
 from ..kernels.numerics import PyTree, finite_or, namespace, norm
 from ..kernels.softmax import tilted_softmax
 from ..reading.smooth import hessian_product
@@ -99,7 +99,7 @@ class Losses:
     def _block(self) -> int:
         """Rows that one device may work on at once. Slicing rows that are split would gather them."""
         rows = num_rows(self.data)
-        if self.mesh is not None or self.loss.row_width <= 2:
+        if self.mesh is not None or self.loss.row_width <= NARROW:
             return rows
         return min(cache_block(self.data), self.loss.row_limit)
 
@@ -126,7 +126,8 @@ class Losses:
     def _tilted(self, x: Array, prior: Array | None, temperature: Array) -> tuple[Array, ...]:
         if copies := num_rows(self.data) - self.count:  # which a mesh has added, and must weigh nothing
             prior = jnp.pad(jnp.ones(self.count, x.dtype) if prior is None else prior, (0, copies))
-        *sums, losses = tilted_softmax(self.loss, x, self.data, prior, temperature, self._block, return_losses=True)
+        lanes = count_lanes(self.data) if self.mesh is None and self.loss.row_width <= NARROW else 1
+        *sums, losses = tilted_softmax(self.loss, x, self.data, prior, temperature, self._block, lanes, True)
         return *sums, losses[: self.count]
 
     def softmax(self, x: Array, temperature: Array, prior: Array | None = None) -> Softmax:
