@@ -1,7 +1,7 @@
 """The softmax of N losses: equation 2 of Carmon et al., Thinking Inside the Ball."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,21 +14,29 @@ from .numerics import PyTree, Scalar, full_precision
 Loss = Callable[[PyTree, PyTree], Array]
 
 
+class Sweep(NamedTuple):
+    """How a pass goes over the rows."""
+
+    block: int
+    lanes: int = 1  # runs of a block's rows, whose gradients are added last
+    holds_gradients: bool = False  # of all a block's rows, which a product then sums
+
+
 def softmax_weights(losses: Array, temperature: Scalar) -> Array:
     """pᵢ ∝ exp(fᵢ/T). The maximum is subtracted before dividing, so a small T is safe."""
     weights = jnp.exp((losses - jnp.max(losses)) / temperature)
     return weights / jnp.sum(weights)
 
 
+def _widest(jaxpr: Any) -> int:
+    sizes = [getattr(out.aval, "size", 1) for step in jaxpr.eqns for out in step.outvars]
+    return max([0, *sizes, *map(_widest, subjaxprs(jaxpr))])
+
+
 def _is_narrow(loss: Loss, x: PyTree, data: PyTree) -> bool:
     """Whether each step of the loss gives a number or two, as those of a curve of a·x do."""
     row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), data)
-    widest = lambda jaxpr: max(
-        [getattr(out.aval, "size", 1) for step in jaxpr.eqns for out in step.outvars]
-        + [widest(inner) for inner in subjaxprs(jaxpr)],
-        default=0,
-    )
-    return widest(jax.make_jaxpr(loss)(x, row).jaxpr) <= NARROW
+    return _widest(jax.make_jaxpr(loss)(x, row).jaxpr) <= NARROW
 
 
 @full_precision
@@ -55,25 +63,16 @@ def softmax_value_and_grad(
     data = jax.tree.map(jnp.asarray, data)
     lanes = count_lanes(data) if block_size is None and _is_narrow(loss, x, data) else 1
     block = num_rows(data) if lanes > 1 else block_size or cache_block(data)
-    found = tilted_softmax(loss, x, data, None, temperature, block, lanes, return_losses)
+    found = tilted_softmax(loss, x, data, None, temperature, Sweep(block, lanes), return_losses)
     peak, mass, gradient, *kept = found
     return peak + jnp.asarray(temperature, peak.dtype) * jnp.log(mass), gradient, *kept
 
 
 def tilted_softmax(
-    loss: Loss,
-    x: PyTree,
-    data: PyTree,
-    prior: Array | None,
-    temperature: Scalar,
-    block: int,
-    lanes: int,
-    return_losses: bool,
+    loss: Loss, x: PyTree, data: PyTree, prior: Array | None, temperature: Scalar, sweep: Sweep, return_losses: bool
 ) -> tuple[Any, ...]:
-    """The largest loss m, the sum of the weights priorᵢ·exp((fᵢ − m)/T), and the mean gradient under them.
-
-    Each block of rows is split into `lanes`, whose gradients are added last.
-    """
+    """The largest loss m, the sum of the weights priorᵢ·exp((fᵢ − m)/T), and the mean gradient under them."""
+    block, lanes, holds_gradients = sweep
 
     def losses_of(x: PyTree, rows: PyTree) -> Array:
         if lanes == 1:
@@ -87,7 +86,11 @@ def tilted_softmax(
 
     def merge(sums: tuple[Array, Array, PyTree, list[Array]], rows: PyTree, start: Array, fresh: Array) -> tuple:
         old_peak, mass, gradient, kept = sums
-        losses, pullback = jax.vjp(lambda point: losses_of(point, rows[0]), x)
+        if holds_gradients:
+            losses, gradients = jax.vmap(jax.value_and_grad(loss), (None, 0))(x, rows[0])
+            pullback: Any = lambda weights: (weights @ gradients,)
+        else:
+            losses, pullback = jax.vjp(lambda point: losses_of(point, rows[0]), x)
         peak = jnp.maximum(old_peak, jnp.max(losses))
         weights = jnp.where(fresh, jnp.exp((losses - peak) / temperature) * (1 if prior is None else rows[1]), 0)
         decay = jnp.exp((old_peak - peak) / temperature)

@@ -116,6 +116,12 @@ def test_a_saddle_that_descent_never_leaves_is_not_a_success(how):
     assert solution.status == msj.Status.NOT_CONVEX
 
 
+@pytest.mark.parametrize(("sign", "status"), [(1, "SUCCESS"), (-1, "NOT_CONVEX")])
+def test_a_start_with_no_slope_is_told_from_a_peak(sign, status, dtype):
+    solution = msj.minimize_max(lambda x, a: a + sign * (x @ x), np.zeros(40, dtype), np.ones(3, dtype), rtol=1e-3)
+    assert solution.status == msj.Status[status]
+
+
 def test_a_penalty_that_the_rest_of_the_loss_uses_up_proves_nothing():
     """The loss is convex, but far flatter than its square alone."""
     loss = lambda x, shift: jnp.sum(x**2 / 2 + 0.999 * jnp.cos(x) - 0.999) + shift @ x + 1e-3

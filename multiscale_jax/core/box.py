@@ -81,7 +81,7 @@ class Region(NamedTuple):
     def holds(self, x: Array) -> Array:
         return (self.clip(x) == x).all(axis=-1) & (self.radius is None or norm(x - self.center) <= self.radius)
 
-    def _pulled(self, x: Array) -> tuple[Array, Array | float]:
+    def _pulled(self, x: Array) -> tuple[Array, Any]:
         """x, drawn towards the centre until the box's point nearest to it is in the ball; and the share left."""
         if self.box is None or self.radius is None:
             return x, 1.0

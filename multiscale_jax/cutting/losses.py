@@ -14,7 +14,7 @@ from ..core.counting import tally
 from ..evidence.planes import Planes
 from ..kernels.blocks import NARROW, cache_block, count_lanes, fold_rows, map_rows, num_rows, take_rows
 from ..kernels.numerics import PyTree, finite_or, namespace, norm
-from ..kernels.softmax import tilted_softmax
+from ..kernels.softmax import Sweep, tilted_softmax
 from ..reading.smooth import hessian_product
 from ..reading.tracing import Traced
 
@@ -103,6 +103,10 @@ class Losses:
             return rows
         return min(cache_block(self.data), self.loss.row_limit)
 
+    def _holds_gradients(self, x: Array) -> bool:
+        """If each row holds an array of the size of x anyway, a product sums them far faster than a reduction."""
+        return self.loss.row_width == self.loss.width == x.size > NARROW
+
     def queries(self, times: Array | int, rows: int | None = None) -> Array:
         """The count for `times` passes, or for `times` batches of `rows`."""
         rows = self.count if rows is None else rows
@@ -115,8 +119,7 @@ class Losses:
         weights = jnp.pad(weights, (0, num_rows(self.data) - self.count))
 
         def accumulate(total: Array, rows: tuple[PyTree, Array], _: Array, fresh: Array) -> Array:
-            # If each row holds an array of the size of x anyway, a product sums them far faster than a reduction.
-            if self.loss.row_width == self.loss.width and x.size > 2:
+            if self._holds_gradients(x):
                 return total + (rows[1] * fresh) @ jax.vmap(jax.grad(self.loss), (None, 0))(x, rows[0])
             return total + jax.grad(lambda x: self.mixture(x, rows[0], rows[1] * fresh))(x)
 
@@ -127,7 +130,8 @@ class Losses:
         if copies := num_rows(self.data) - self.count:  # which a mesh has added, and must weigh nothing
             prior = jnp.pad(jnp.ones(self.count, x.dtype) if prior is None else prior, (0, copies))
         lanes = count_lanes(self.data) if self.mesh is None and self.loss.row_width <= NARROW else 1
-        *sums, losses = tilted_softmax(self.loss, x, self.data, prior, temperature, self._block, lanes, True)
+        sweep = Sweep(self._block, lanes, self._holds_gradients(x))
+        *sums, losses = tilted_softmax(self.loss, x, self.data, prior, temperature, sweep, return_losses=True)
         return *sums, losses[: self.count]
 
     def softmax(self, x: Array, temperature: Array, prior: Array | None = None) -> Softmax:

@@ -121,6 +121,7 @@ class Envelope(NamedTuple):
     def tighten(self, value: Array, region: Region, gap: Array) -> "Envelope":
         """Find the mixture whose minimum over the region is highest. `gap` is the last one known."""
         (box, center, radius), xp = region, namespace(value)
+        assert radius is not None
         steepest = positive_or(xp.max(norm(self.cuts.slopes)))
         slopes, errors = self.cuts.slopes / steepest, (value - self.cuts.heights) / (steepest * radius)
         region = Region(box and box.seen_from(center, radius), 0 * center, xp.ones_like(value))

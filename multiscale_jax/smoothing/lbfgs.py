@@ -23,7 +23,7 @@ class Memory(NamedTuple):
     inverse: Array  # of the triangle of products sᵢ·yⱼ with i no later than j
     gram: Array  # of the changes
     scale: Array  # the inverse Hessian is this times the identity, but for what the pairs show
-    count: Array
+    seen: Array  # pairs, in all
 
     @staticmethod
     def empty(like: Array, scale: Array) -> "Memory":
@@ -33,14 +33,14 @@ class Memory(NamedTuple):
 
     def including(self, step: Array, change: Array) -> "Memory":
         """With a scaled pair in place of the oldest."""
-        xp, slot = namespace(step), self.count % PAIRS
+        xp, slot = namespace(step), self.seen % PAIRS
         is_new = xp.arange(PAIRS) == slot
         steps, changes = set_at(self.steps, slot, step), set_at(self.changes, slot, change)
         # The inverse of a triangle without its first row and column is the same part of its inverse.
         inverse, products = xp.where(is_new | is_new[:, None], 0, self.inverse), changes @ change
         inverse = xp.where(is_new, (is_new - inverse @ (steps @ change))[:, None], inverse)
         gram = xp.where(is_new, products[:, None], xp.where(is_new[:, None], products, self.gram))
-        return Memory(steps, changes, inverse, gram, 1 / products[slot], self.count + 1)
+        return Memory(steps, changes, inverse, gram, 1 / products[slot], self.seen + 1)
 
     def solve(self, gradient: Array) -> Array:
         """The inverse Hessian times `gradient`."""

@@ -117,7 +117,8 @@ class CooledSoftmax(Method):
 
         def begin_to_level(state: _State) -> _State:
             # A nudge in every direction shows the curvature of each unknown, and a saddle if this is one.
-            nudge = epsilon(top) ** (1 / 3) * _radius(problem, point.x) * generic_direction(slope)
+            length = positive_or(norm(point.x - problem.x0), positive_or(norm(point.x)))
+            nudge = epsilon(top) ** (1 / 3) * length * generic_direction(slope)
             start = losses.tilted(point.x + nudge, weights, xp.full_like(top, np.inf))
             return state._replace(mixed=Descent.at(start, state.mixed.memory), levelled_at=state.rounds)
 

@@ -128,7 +128,7 @@ def solve_black_box(
     progress: bool,
 ) -> tuple[Solution, Array, Any]:
     """Also its x as a flat vector, and the witness of its gap."""
-    box = constraints and constraints.box
+    box = None if constraints is None else constraints.box
     if constraints is None or constraints.are_bounds:
         first = start if box is None else held_fixed(box.clip(start))
         problem = pose(objective.kept_beside(first), start, layout, chosen, box=box, **options)
