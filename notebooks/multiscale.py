@@ -1,15 +1,17 @@
 # %% [markdown]
 # # Curvature at several scales
 #
-# The bands of a real problem, and what Big-Step-Little-Step gains from them.
+# A quadratic penalty puts the curvature in two bands, which is the case that Big-Step-Little-Step was written for.
 
 # %%
+import os
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import optax
 from sklearn.datasets import load_wine
 
 import multiscale_jax as msj
@@ -17,6 +19,32 @@ from multiscale_jax import plots
 
 jax.config.update("jax_enable_x64", True)
 Path("out").mkdir(exist_ok=True)
+
+# %% [markdown]
+# ## A production plan with penalties
+# Each product is made in ten plants, and each plant pays for straying from its usual level. A steep penalty holds each
+# product's total to its demand. Moves that keep the totals are gently curved, and all others steeply.
+
+# %%
+products, rng = 200 if os.environ.get("SMALL") else 10_000, np.random.default_rng(0)
+usual, stiffness = rng.uniform(1, 3, (2, products, 10))
+demand, penalty = usual.sum(axis=1) * rng.uniform(0.7, 1.3, products), 1e5 * rng.uniform(1, 4, products)
+
+
+def cost(plan):
+    strain = jnp.sum(stiffness * (plan - usual) ** 2 / 2 + jnp.sqrt(1 + (plan - usual) ** 2))
+    return strain + penalty @ (plan.sum(axis=1) - demand) ** 2 / 2
+
+
+methods = {
+    "AcBSLS, given the bands": msj.AcBSLS([(1, 4), (1e6, 4e6 + 4)]),
+    "AcBSLS": msj.AcBSLS(),
+    "default": None,
+    "optax.lbfgs": msj.Optax(optax.lbfgs()),
+}
+table = msj.compare(msj.minimize, cost, jnp.zeros((products, 10)), methods=methods, repeats=0)
+table.plot().figure.savefig("out/multiscale_penalty.png")
+print(table)
 
 # %% [markdown]
 # ## Finding the bands

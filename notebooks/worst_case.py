@@ -1,22 +1,53 @@
 # %% [markdown]
 # # The worst case
 #
-# A filter, a fair regression and a classifier, each set beside the usual tool.
+# A classifier, a filter, a fair regression and a margin, each set beside the usual tool.
 
 # %%
+import os
+import time
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import scipy.optimize
 import scipy.signal
-from sklearn.datasets import load_diabetes, load_iris
+from sklearn.datasets import load_diabetes, load_digits, load_iris
 from sklearn.svm import SVC
 
 import multiscale_jax as msj
 
 jax.config.update("jax_enable_x64", True)
+
+# %% [markdown]
+# ## A classifier's worst example
+# Softmax regression on the digits, made as good as it can be on the image that it finds hardest. `BallAcceleration`
+# is the method of *Thinking Inside the Ball*. Both it and the default stop on a proven gap of 1%.
+
+# %%
+pixels, labels = load_digits(n_class=3 if os.environ.get("SMALL") else 10, return_X_y=True)
+images, start = (pixels / 16, labels), jnp.zeros((64, labels.max() + 1))
+loss = lambda weights, row: -jax.nn.log_softmax(row[0] @ weights)[row[1]] + 1e-3 * jnp.sum(weights**2) / 2
+methods = {"BallAcceleration": msj.BallAcceleration(), "default": None}
+table = msj.compare(msj.minimize_max, loss, start, images, methods=methods, rtol=1e-2, repeats=0)
+print(table)
+
+# %% [markdown]
+# The usual way is L-BFGS on the softmax of the losses, at lower and lower temperatures. It cannot tell when to stop, so
+# here the default's answer tells it.
+
+# %%
+losses = lambda x: jax.vmap(loss, (None, 0))(x.reshape(start.shape), images)
+softmax = jax.jit(jax.value_and_grad(lambda x, temperature: temperature * jax.nn.logsumexp(losses(x) / temperature)))
+x, passes, began = np.zeros(start.size), 0, time.perf_counter()
+for temperature in 0.3 ** np.arange(1, 10):
+    run = scipy.optimize.minimize(softmax, x, (temperature,), "L-BFGS-B", jac=True, options={"maxiter": 500})
+    x, passes = run.x, passes + run.nfev
+    if losses(x).max() <= table.solutions["default"].value:
+        break
+print(f"SciPy: {losses(x).max():.6f} after {passes:,} passes and {time.perf_counter() - began:.1f} s")
 
 # %% [markdown]
 # ## An equiripple filter

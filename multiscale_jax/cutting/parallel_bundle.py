@@ -12,10 +12,11 @@ from ..core.inputs import check_count
 from ..core.problem import Dual, Method, Problem, Report, method, opening_report
 from ..evidence.planes import Planes
 from ..kernels.numerics import namespace, norm, positive_or, unit
-from .bundle import RETREAT, Bundle, offer, replan
+from .bundle import RETREAT, Bundle, offer
 from .conclusion import conclude
 from .metric import DENSE_LIMIT, Metric
 from .oracle import check_round
+from .planning import replan
 
 _PATIENCE = 40  # and up to as many rounds again, where those are needed to renew the planes a few times
 _MASTER_ACCURACY = 0.03

@@ -14,10 +14,11 @@ from ..evidence.claims import ZERO_MARGIN
 from ..evidence.planes import Planes
 from ..kernels.numerics import epsilon, generic_direction, namespace, norm, positive_or, unit
 from ..kernels.projections import into_ball
-from .bundle import FAR, Bundle, Plan, offer, replan
+from .bundle import FAR, Bundle, offer
 from .conclusion import conclude
 from .losses import Losses, Scan
 from .metric import DENSE_LIMIT
+from .planning import Plan, replan
 
 _PATIENCE = 12
 _MOST_RETREATS = 10

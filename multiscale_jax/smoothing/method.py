@@ -151,12 +151,13 @@ class CooledSoftmax(Method):
 
         # Weights that cannot prove enough are followed only until it is roughly known by how much.
         pace = (state.mixed.point.value - point.value) * (state.rounds - state.levelled_at).astype(size.dtype) / _STEPS
-        is_known = (pace < fall / 2) | (fall > 4 * xp.maximum(origin.losses.max() - start, allowed)) | mixed.is_stuck
+        is_known = (pace < fall / 2) | (fall > 4 * xp.maximum(origin.losses.max() - start, allowed))
         returns = has_ended | (is_known & is_short)
         measured = finite_or(xp.sqrt(fall) / norm(origin.gradient)), state.rounds
         flatness, levelled_at = select(returns, measured, (state.flatness, state.levelled_at))
         state = state._replace(mixed=mixed, best=best, flatness=flatness, levelled_at=levelled_at)
-        is_stuck = (mixed.is_stuck & ~returns) | (_allowed(problem, best) < tolerance / 16)
+        # A sum with no minimum, or with one on a kink, never has a level tangent.
+        is_stuck = (mixed.is_stuck & ~has_ended) | (_allowed(problem, best) < tolerance / 16)
         return self._report(problem, state, mixed.queries + 2 * proves, is_stuck, xp.where(returns, _DESCEND, _LEVEL))
 
     def _report(
