@@ -38,7 +38,8 @@ class ParallelBundle(Method):
     """A proximal bundle method that takes many cutting planes a round: for kinks that cannot be read.
 
     Each round queries the model's minimizer, points on the way to it, and Gaussian samples about those
-    at several scales. The subgradients' covariance shapes both the samples and the next step.
+    at several scales. The subgradients' covariance shapes both the samples and the next step. Bounds are
+    constraints of the model, and no query leaves them.
 
     Args:
         batch_size: Queries in a round.

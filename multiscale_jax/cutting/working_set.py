@@ -146,7 +146,7 @@ def _surrounding(problem: Problem, state: _State, plan: Plan, tests_convexity: A
 
 @method
 class WorkingSet(Method):
-    """Newton steps on the few losses that matter nearby: the default of `minimize_max` up to 1,000 unknowns.
+    """Newton steps on the few losses that matter nearby: the default of `minimize_max` for few unknowns.
 
     One pass finds the largest losses. Their tangents, with the curvature of their weighted sum, form a
     small quadratic program, whose solution is the next point and whose dual proves the gap. Past 1,000

@@ -173,7 +173,7 @@ class CooledSoftmax(Method):
             error=gap,
             scale=abs(best.value),
             stuck=is_stuck | (total > 4 * state.marked_at + _PATIENCE) | (total >= self.default_rounds),
-            at_rounding=best.noise > problem.tolerance(abs(best.value)),
+            at_rounding=finite_or(best.noise) > problem.tolerance(abs(best.value)),
             queries=problem.objective.queries(rounds),
             rounds=rounds,
             phase=phase,
@@ -189,4 +189,4 @@ def _with_rounding(problem: Problem, best: _Best, bound: Bound, weights: Array, 
     # The weights' sum is off by its own rounding, and the bound with it.
     summing = (4 + np.log2(len(weights))).item() * epsilon(own) * (weights @ abs(point.losses))
     noise = (best.losses - best.value + own).max() + weights @ errors + summing
-    return best._replace(bound=bound, mixture=Mixture(point.x, weights), noise=noise)
+    return best._replace(bound=bound, mixture=Mixture(point.x, weights), noise=finite_or(noise, np.inf))

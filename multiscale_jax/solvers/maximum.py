@@ -110,9 +110,10 @@ def minimize_max(
         loss: The loss of one row. It returns a scalar.
         x0: The start: any pytree.
         data: Any pytree of arrays that share a leading axis of length N.
-        method: By default `WorkingSet()`, which primal-dual steps precede past 1,000 unknowns outside `jit`.
-            With `bounds`, `constraints` or `tail` the default runs `SmoothedNewton`. The others are
-            `BallAcceleration`, `SoftmaxAGD`, `LinearizedAGD` and `Subgradient`.
+        method: By default `WorkingSet()`. L-BFGS on the softmax precedes it for smooth losses in many unknowns, and
+            primal-dual steps past 1,000 unknowns outside `jit`. With `bounds`, `constraints` or `tail` the default runs
+            `SmoothedNewton`. The others are `BallAcceleration`, `SoftmaxAGD`, `LinearizedAGD` and `Subgradient`,
+            which take `bounds` too.
         radius: Minimize over this ball about `x0`. Without it the solver finds a ball that holds the
             answer with room to spare, and reports it.
         mesh: Devices to split the rows over. Data that is already split needs this only inside `jit`.

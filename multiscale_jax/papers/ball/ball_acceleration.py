@@ -22,7 +22,7 @@ class BallAcceleration(CertifiedMethod):
         oracle: `"katyusha"`, whose proof needs smooth losses, or `"sgd"` (Algorithm 2).
         lipschitz: L_f, for `constants="paper"`; by default the steepest loss at `x0`.
         constants: `"paper"` needs `radius` and `atol`, and refuses a run of over 1e8 steps. `"tuned"`
-            drops the bisection, uses minibatches, grows the ball, lowers the temperature as it goes,
+            drops the bisection, uses minibatches, grows the ball, lowers the softmax's bias as it goes,
             and stops on the certified gap.
 
     Examples:
