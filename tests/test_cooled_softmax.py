@@ -140,3 +140,9 @@ def test_newton_steps_do_not_take_a_groups_tangent_for_each_place():
     options = {"method": msj.WorkingSet(), "max_rounds": 2}
     solution = msj.worst_group_fit(squared, np.zeros(40), (design, y), np.arange(20_000) % 2, **options)
     assert solution.queries < solution.x.size * 20_000  # each of its 4d places for a plane would cost half a pass
+
+
+def test_rows_that_are_split_unevenly_over_devices():
+    mesh, data = jax.sharding.Mesh(jax.devices(), "devices"), (POINTS[:-1], LABELS[:-1])
+    solution = msj.minimize_max(softmax_loss, np.zeros((FEATURES, CLASSES)), data, args=(0.01,), rtol=1e-3, mesh=mesh)
+    assert_proven_by_passes(solution, least(cp.max(cvxpy_losses(0.01)[:-1])), losses=ROWS - 1)
