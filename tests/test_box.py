@@ -191,3 +191,9 @@ def test_constraints_beyond_bounds_are_refused():
     rows = msj.LinearConstraint(np.ones(6), ub=1.0)
     with pytest.raises(ValueError, match="takes bounds, but no constraints"):
         solve_in_the_box("minimize_max", msj.SoftmaxAGD(), np.float64, constraints=rows)
+
+
+@pytest.mark.parametrize(("entry", "method"), [METHODS[1], *METHODS[-2:]], ids=str)
+def test_bounds_lower_for_cuda(entry, method):
+    traced = jax.jit(lambda upper: solve_in_the_box(entry, method, np.float32, upper, radius=1.0)).trace(UPPER)
+    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()

@@ -146,3 +146,8 @@ def test_rows_that_are_split_unevenly_over_devices():
     mesh, data = jax.sharding.Mesh(jax.devices(), "devices"), (POINTS[:-1], LABELS[:-1])
     solution = msj.minimize_max(softmax_loss, np.zeros((FEATURES, CLASSES)), data, args=(0.01,), rtol=1e-3, mesh=mesh)
     assert_proven_by_passes(solution, least(cp.max(cvxpy_losses(0.01)[:-1])), losses=ROWS - 1)
+
+
+def test_it_lowers_for_cuda():
+    lowered = jax.jit(lambda penalty: classify(penalty, np.float32)).trace(np.float32(0.01))
+    assert "callback" not in lowered.lower(lowering_platforms=("cuda",)).as_text()
