@@ -9,7 +9,7 @@ from jax import Array
 from jax.extend.core import subjaxprs
 
 from .blocks import NARROW, cache_block, count_lanes, fold_rows, num_rows
-from .numerics import PyTree, Scalar, full_precision
+from .numerics import PyTree, Scalar, full_precision, namespace
 
 Loss = Callable[[PyTree, PyTree], Array]
 
@@ -22,10 +22,11 @@ class Sweep(NamedTuple):
     holds_gradients: bool = False  # of all a block's rows, which a product then sums
 
 
-def softmax_weights(losses: Array, temperature: Scalar) -> Array:
-    """pᵢ ∝ exp(fᵢ/T). The maximum is subtracted before dividing, so a small T is safe."""
-    weights = jnp.exp((losses - jnp.max(losses)) / temperature)
-    return weights / jnp.sum(weights)
+def softmax_weights(losses: Array, temperature: Scalar, prior: Array | None = None) -> Array:
+    """pᵢ ∝ priorᵢ·exp(fᵢ/T). The maximum is subtracted before dividing, so a small T is safe."""
+    xp = namespace(losses, temperature)
+    weights = xp.exp((losses - losses.max()) / temperature) * (1 if prior is None else prior)
+    return weights / weights.sum()
 
 
 def _widest(jaxpr: Any) -> int:

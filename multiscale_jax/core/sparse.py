@@ -1,5 +1,6 @@
 """Sparse tables, which the fits keep on the host in SciPy's row format."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,10 @@ from jax.experimental import sparse
 
 from ..kernels.numerics import namespace, norm, positive_or
 from .inputs import as_array
-from .lazy_rows import for_each_row
 from .variables import working_dtype
 
 _BLOCK = 2**20  # numbers in a dense block of rows
+CACHED = 2**16  # and in one that stays in the cache while it is worked on
 
 
 def is_sparse(table: Any) -> bool:
@@ -41,10 +42,15 @@ def dense_rows(table: Any, rows: Any) -> Any:
     return table[rows].toarray() if is_sparse(table) else table[rows]
 
 
-def row_blocks(table: Any) -> list[slice]:
+def row_blocks(table: Any, numbers: int = _BLOCK) -> list[slice]:
     """Runs of rows that are small enough to be dense."""
-    count = max(1, _BLOCK // table.shape[1])
+    count = max(1, numbers // table.shape[1])
     return [slice(start, start + count) for start in range(0, table.shape[0], count)]
+
+
+def for_each_row(fn: Callable[[Any], Any], table: Any) -> Any:
+    """`fn(table)` on the host, for a function that takes each row of a dense table to one number."""
+    return np.concatenate([fn(table[rows]) for rows in row_blocks(table, CACHED)])
 
 
 def term_sizes(table: Any, sizes: Any) -> Any:

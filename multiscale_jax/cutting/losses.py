@@ -14,7 +14,7 @@ from ..core.counting import tally
 from ..evidence.planes import Planes
 from ..kernels.blocks import NARROW, cache_block, count_lanes, fold_rows, map_rows, num_rows, take_rows
 from ..kernels.numerics import PyTree, finite_or, namespace, norm
-from ..kernels.softmax import Sweep, tilted_softmax
+from ..kernels.softmax import Sweep, softmax_weights, tilted_softmax
 from ..reading.smooth import hessian_product
 from ..reading.tracing import Traced
 
@@ -47,12 +47,6 @@ class Tilted(NamedTuple):
     value: Array
     gradient: Array
     losses: Array
-
-
-def tilted_weights(losses: Array, prior: Array | None, temperature: Array) -> Array:
-    """pᵢ ∝ priorᵢ·exp(fᵢ/T)."""
-    weights = namespace(losses).exp((losses - losses.max()) / temperature) * (1 if prior is None else prior)
-    return weights / weights.sum()
 
 
 def largest(losses: Array) -> Array:
@@ -136,7 +130,7 @@ class Losses:
 
     def softmax(self, x: Array, temperature: Array, prior: Array | None = None) -> Softmax:
         _, _, gradient, losses = self._tilted(x, prior, temperature)
-        return Softmax(x, losses, tilted_weights(losses, prior, temperature), gradient)
+        return Softmax(x, losses, softmax_weights(losses, temperature, prior), gradient)
 
     def first(self, x: Array) -> tuple[Array, Array]:
         """The value at the start, and the steepest slope of any loss there."""

@@ -92,10 +92,9 @@ def _enclose_in(
         # Rounding in the slopes' sum, carried into the weights.
         doubt = roots * (abs(turned) @ (abs(basis) @ (2 * eps * abs(full) @ abs(slopes) + abs(full @ slopes))))
         spans = (norm(turned, axis=0) > 0.5).sum() == (slopes != 0).any(axis=0).sum()
-        is_close = (full + xp.minimum(doubt, full)) @ xp.where(valid, errors, 0) <= 0.75 * tolerance * full[
-            :count
-        ].sum()
-        found = full / full[:count].sum(), is_close & cancels, is_close & spans & (doubt <= full).all()
+        mass = full[:count].sum()
+        is_close = (full + xp.minimum(doubt, full)) @ xp.where(valid, errors, 0) <= 0.75 * tolerance * mass
+        found = full / mass, is_close & cancels, is_close & spans & (doubt <= full).all()
         finished = found[1] | found[2] | ~xp.isfinite(full).all()
         return (
             moved(slacks, -closing),

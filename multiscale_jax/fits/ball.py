@@ -8,9 +8,9 @@ from jax import Array
 
 from ..core.compiling import host_or_jit
 from ..core.derivatives import with_envelope
-from ..core.lazy_rows import LazyRows, for_each_row
+from ..core.lazy_rows import LazyRows
 from ..core.solution import Solution
-from ..core.sparse import distances
+from ..core.sparse import distances, for_each_row
 from ..core.tiles import in_tiles
 from ..cutting.affine import AffineLosses
 from ..cutting.losses import largest

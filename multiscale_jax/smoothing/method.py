@@ -12,9 +12,10 @@ from jax import Array
 
 from ..core.control import select, when
 from ..core.problem import Dual, Method, Problem, Report, Step, method, opening_report, report
-from ..cutting.losses import Tilted, largest, tilted_weights
+from ..cutting.losses import Tilted, largest
 from ..evidence.planes import Bound, Mixture
 from ..kernels.numerics import epsilon, finite_or, generic_direction, namespace, norm, positive_or
+from ..kernels.softmax import softmax_weights
 from .lbfgs import Descent, Memory, descend
 
 _DESCEND, _LEVEL = range(2)
@@ -50,7 +51,7 @@ class _State(NamedTuple):
 
 
 def _weights(state: _State) -> Array:
-    return tilted_weights(state.soft.point.losses, state.prior, state.temperature)
+    return softmax_weights(state.soft.point.losses, state.temperature, state.prior)
 
 
 def _radius(problem: Problem, x: Array) -> Array:

@@ -50,11 +50,10 @@ def _is_wide(losses: Losses | AffineLosses, start: Array, options: dict[str, Any
     return on_host(losses) if isinstance(losses, AffineLosses) else losses.mesh is None
 
 
-def _default(losses: Losses | AffineLosses, start: Array, options: dict[str, Any]) -> Method:
+def _before_newton(losses: Losses | AffineLosses, start: Array, options: dict[str, Any]) -> tuple[Method, ...]:
     """Methods with cheap steps go first. They stall on some problems, as on a kink inside a loss."""
     rounds = _softmax_rounds(losses, start, options)
-    first = (CooledSoftmax(rounds),) * (rounds > 0) + (PrimalDual(),) * _is_wide(losses, start, options)
-    return InTurn((*first, WorkingSet()), options.get("max_rounds") is None) if first else WorkingSet()
+    return (CooledSoftmax(rounds),) * (rounds > 0) + (PrimalDual(),) * _is_wide(losses, start, options)
 
 
 def solve_worst(
@@ -67,8 +66,10 @@ def solve_worst(
     progress: bool,
 ) -> tuple[Solution, Problem, PyTree]:
     """The solution, the problem as posed, and what the derivative of its value needs."""
-    pose(losses, start, layout, WorkingSet(), **options)  # checks the options, on which the choice depends
-    chosen = method or _default(losses, start, options)
-    problem = pose(losses, start, layout, chosen, **options)
+    chosen = method or WorkingSet()
+    problem = pose(losses, start, layout, chosen, **options)  # checks the options, on which the choice depends
+    if method is None and (first := _before_newton(losses, start, options)):
+        chosen = InTurn((*first, chosen), options.get("max_rounds") is None)
+        problem = pose(losses, start, layout, chosen, **options)
     solution, x, witness = solve(chosen, problem, history, progress)
     return solution, problem, witness and (witness, x)

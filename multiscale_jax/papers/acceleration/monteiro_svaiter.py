@@ -9,7 +9,7 @@ from ...core.box import Region
 
 
 def between(start: Array, end: Array, share: Array) -> Array:
-    """The point that `share` of the way along. Rounding takes it past neither end, and so past no bound."""
+    """The point that lies `share` of the way along. Rounding takes it past neither end, and so past no bound."""
     return jnp.clip(start + share * (end - start), jnp.minimum(start, end), jnp.maximum(start, end))
 
 
