@@ -24,6 +24,7 @@ class Model(NamedTuple):
     coupling: Any = None
     compliance: Any = None
     radial: Any = 0
+    frame: Any = None  # of a matrix atom, whose curvature is diagonal only in a basis of its own
 
 
 class Expansion(NamedTuple):
@@ -35,6 +36,7 @@ class Expansion(NamedTuple):
     coupling: Any = None
     sides: Any = None  # of its poles
     chord: Any = None  # the steepest chord of its slope, which sees the curvature beyond a straight stretch
+    frame: Any = None
 
 
 class Atom:
@@ -42,6 +44,8 @@ class Atom:
 
     cone: ClassVar[Any] = None
     is_quadratic: ClassVar[bool] = False
+    reads_a_matrix: ClassVar[bool] = False
+    listing: ClassVar[tuple[str, str]]  # its name and its spellings, for the manual's table
     pieces: Any = 1
 
     def value(self, u: Array) -> Array:
@@ -126,3 +130,11 @@ class SmoothAtom(Atom):
 
     def recession(self, u: Array, du: Array) -> Array:
         return namespace(du).where((du != 0).any(axis=0) & (self.scale != 0), np.inf, 0 * du[0])  # type: ignore[attr-defined]
+
+
+class Transcendental(SmoothAtom):
+    """A smooth atom that may be undefined outside the bounds, and whose rounding is more than that of its argument."""
+
+    def errors(self, u: Array, weights: Array) -> tuple[Array, Array]:
+        """Bounds on the rounding of its results, and on that of their weighted slope."""
+        raise NotImplementedError

@@ -23,17 +23,19 @@ class Face(NamedTuple):
 def _weights(weight: Array, slack_left: Array, dual_left: Array) -> tuple[Array, Array]:
     """A Newton step leaves about h/(h + weight) of a slack, where h is the curvature that the row meets.
 
-    So those shares say how far the barrier's weight must be raised, or lowered, for a pass to gain a third of the
-    digits. More would drown h in the rounding of the factorization.
+    So those shares give h, and the weights above and below it at which a pass gains a third of the digits. A
+    stiffer one would drown h in the rounding of the factorization, and a softer one would let rounding move x far.
     """
     xp, gain = namespace(weight), epsilon(weight) ** (-1 / 3)
     slack_left, dual_left = (xp.clip(abs(finite_or(left)), gain**-2, 1) for left in (slack_left, dual_left))
-    odds = slack_left / dual_left
-    return weight * xp.maximum(gain * odds, 1), weight * xp.minimum(odds / gain, 1)
+    curvature = weight * slack_left / dual_left
+    return curvature * gain, curvature / gain
 
 
 class Orthant:
     """s ≥ 0, entry by entry. Its scaling is the weight z/s."""
+
+    is_curved = False
 
     @staticmethod
     def degree(s: Array) -> int:
@@ -91,6 +93,7 @@ class Orthant:
 class SecondOrder:
     """s₀ ≥ ‖s₁‖, with the scaling of Nesterov and Todd."""
 
+    is_curved = True
     scaling = staticmethod(algebra.Scaling.between)
 
     @staticmethod

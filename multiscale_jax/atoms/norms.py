@@ -22,6 +22,10 @@ class Norm(ConicAtom):
     pieces: int = static()
 
     cone = SecondOrder
+    listing = (
+        "2-norm",
+        "`norm`, `hypot`, a complex `abs`, `std`, the root of a sum or mean of squares or of a quadratic form",
+    )
 
     def value(self, u: Array) -> Array:
         return norm(u, axis=0)
@@ -65,6 +69,8 @@ class Power(SmoothAtom):
     scale: Any
     exponent: Any
 
+    listing = "powers", "`abs(u) ** p` for p > 1"
+
     def expand(self, u: Array) -> Expansion:
         xp, p, size = namespace(u, self.exponent), self.exponent, abs(u)
         slope = self.scale * p * size ** (p - 1)
@@ -81,6 +87,8 @@ class PowerNorm(SmoothAtom):
     scale: Any
     exponent: Any
     pieces: int = static()
+
+    listing = "p-norm", "`norm(u, p)`, the p-th root of a sum of p-th powers"
 
     def expand(self, u: Array) -> Expansion:
         xp, p, peak = namespace(u, self.exponent), self.exponent, abs(u).max(axis=0)

@@ -26,6 +26,10 @@ class Hinge(ConicAtom):
     slopes: Any
 
     cone = Orthant
+    listing = (
+        "linear in pieces",
+        "any mix of `abs`, `maximum`, `minimum`, `relu`, `clip`, `sign`, `where` and `select` of one array",
+    )
 
     def value(self, u: Array) -> Array:
         return namespace(u, self.slopes).where(u[0] > 0, self.slopes[1], self.slopes[0]) * u[0]
@@ -76,6 +80,7 @@ class Maximum(ConicAtom):
     pieces: int = static()
 
     cone = Orthant
+    listing = "largest", "`max` or `min` over an axis or of two arrays, the ∞-norm"
 
     def value(self, u: Array) -> Array:
         return u.max(axis=0)

@@ -17,6 +17,7 @@ class Square(SmoothAtom):
     scale: Any
 
     is_quadratic = True
+    listing = "squares", "`u ** 2`, `square`, `u @ u`"
 
     def expand(self, u: Array) -> Expansion:
         curvature = 2 * self.scale[None]
@@ -32,6 +33,7 @@ class Product(SmoothAtom):
 
     is_quadratic = True
     pieces = 2
+    listing = "quadratic forms", "`x @ P @ x`, any product of two affine arrays"
 
     def expand(self, u: Array) -> Expansion:
         return Expansion(u[0] * u[1], u[::-1])
@@ -50,6 +52,8 @@ class Spline(SmoothAtom):
 
     knots: Array
     jets: Array
+
+    listing = "quadratic in pieces", "squares of such pieces, whose branches meet: Huber's loss, a squared hinge"
 
     def expand(self, u: Array) -> Expansion:
         xp, jet, knot = namespace(u, self.knots, self.jets), self.jets[0], self.knots[0]

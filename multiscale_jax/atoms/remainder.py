@@ -20,15 +20,17 @@ from ..reading.rounding import Rounded, Rounding
 from ..reading.smooth import hessian_product
 from ..reading.subgradients import Subgradients
 from ..reading.tracing import trace
-from .atom import Expansion, SmoothAtom
+from .atom import Expansion, Transcendental
 
 
 @record
-class Remainder(SmoothAtom):
+class Remainder(Transcendental):
     """Its results all read one column u. It is taken to be convex in the sum where it stands."""
 
     constants: list
     excerpt: Excerpt = static()
+
+    listing = "smooth remainder", "anything else without a kink, by autodiff"
 
     @property
     def pieces(self) -> int:  # type: ignore[override]
@@ -65,7 +67,6 @@ class Remainder(SmoothAtom):
 
     @query
     def errors(self, u: Array, weights: Array) -> tuple[Array, Array]:
-        """Bounds on the rounding of its results, and on that of their weighted slope."""
         flat, excerpt = u.ravel(), self.excerpt
         exact = [Rounded(part, jnp.zeros_like(part)) for part in excerpt.split(u)]
         (out,) = Rounding(excerpt.program, self.excerpt.values(self.constants)).run(excerpt.graph, exact)
@@ -89,6 +90,7 @@ class Curve(Remainder):
     """A remainder whose results each read one entry of u, so that its Hessian is diagonal."""
 
     pieces = 1
+    listing = "curves", "`exp`, `log`, `softplus` and any other smooth function of each entry alone, by autodiff"
 
     @query
     def expand(self, u: Array) -> Expansion:

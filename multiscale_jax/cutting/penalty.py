@@ -32,12 +32,10 @@ def _excesses(constraints: Constraints, x: Array) -> tuple[Array, Array, Array]:
     parts += [((values := fn(x)), fn.rounding(x), jnp.ones_like(values)) for fn in constraints.functions]
     for rows, signs in ((constraints.rows, (1,)), (constraints.equalities, (1, -1))):
         if rows is not None:
-            matrix, limits = jnp.asarray(rows.matrix), finite_or(rows.limits)
-            off = jnp.where(rows.limits == jnp.inf, 0, matrix @ x - limits)
-            parts += [
-                (sign * off, epsilon(x) * (abs(matrix) @ abs(x) + abs(limits)), positive_or(norm(matrix)))
-                for sign in signs
-            ]
+            matrix, limits = jax.tree.map(jnp.asarray, rows.matrix), finite_or(rows.limits)
+            off = jnp.where(rows.limits == jnp.inf, 0, matrix.dot(x) - limits)
+            terms, lengths = matrix.entrywise(abs).dot(abs(x)) + abs(limits), positive_or(matrix.row_lengths())
+            parts += [(sign * off, epsilon(x) * terms, lengths) for sign in signs]
     return tuple(map(jnp.concatenate, zip(*parts, strict=True)))  # type: ignore[return-value]
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..atoms.remainder import Remainder
+from ..atoms.atom import Transcendental
 from ..kernels.numerics import epsilon, finite_or, namespace, tiny
 from ..lowering.form import OBJECTIVE, Flow, Form, Point, evaluate, weight_of, weighted
 from .gap import zero_value
@@ -50,6 +50,7 @@ class Primal(NamedTuple):
     is_feasible: Array  # to the rounding of the largest unknown, in the form's scales
     is_tight: Array  # to that of each row's own terms, if it has a limit
     margins: list  # within which each constraint's rows are tight
+    value: Array  # with the states rolled out from the user's unknowns, which may magnify their rounding
 
 
 class Bound(NamedTuple):
@@ -70,8 +71,13 @@ class Certificate(NamedTuple):
     bound: Bound
     gap: Array  # global, and infinite unless x is feasible and the plane is level
     zero: Array  # the value that rounding cannot tell from zero
-    is_exact: Array  # whether the optimality conditions hold to rounding
+    is_complementary: Array  # to rounding, and feasible
     contradiction: Array  # the share of their limits by which the constraints are proven to contradict, or zero
+
+    @property
+    def is_exact(self) -> Array:
+        """Whether the optimality conditions hold to rounding."""
+        return self.is_complementary & (self.bound.imbalance <= 1)
 
 
 def _own_errors(block: Any, x: Array) -> Array:
@@ -97,25 +103,39 @@ def assess(form: Form, x: Array, scales: Array) -> Primal:
             rows.append((u, error, 0 if block.sizes is None else block.sizes.dot(spread), block.offset))
         elif expansion is not None:
             moved = abs(expansion.slope) + (0 if expansion.curvature is None else abs(expansion.curvature) * error)
-            own = block.atom.errors(u, 0 * expansion.value)[0] if isinstance(block.atom, Remainder) else 0
+            own = block.atom.errors(u, 0 * expansion.value)[0] if isinstance(block.atom, Transcendental) else 0
             error = xp.where(error == 0, 0, moved * error).sum(axis=0) + own
         elif not block.is_constraint:
             error = block.atom.error(u, error)
         if not block.is_constraint:
             flow.add(block, error + 2 * half * abs(point.results[at]), block.link.entrywise(abs))
     if form.equalities:
-        matrix, targets = form.equalities
+        matrix, sizes, targets = form.equalities
         rows.append(
-            (abs(matrix @ x - targets), half * (abs(matrix) @ abs(x) + abs(targets)), abs(matrix) @ spread, targets)
+            (abs(matrix.dot(x) - targets), half * (sizes.dot(abs(x)) + abs(targets)), sizes.dot(spread), targets)
         )
     is_feasible = is_tight = xp.asarray(True)
-    margins = [ROUNDINGS * (error + xp.where(limits == 0, floor, 0)) for _, error, floor, limits in rows]
-    for (excess, error, floor, _), margin in zip(rows, margins, strict=True):
-        violation = xp.maximum(violation, excess.max() + 0)
+    margins = [
+        ROUNDINGS * (error + xp.where(abs(limits) <= ROUNDINGS * floor, floor, 0)) for _, error, floor, limits in rows
+    ]
+    true = evaluate(form, form.rolled_out(x)) if form.states else point
+    broken = _excesses(form, true) if form.states else [row[0] for row in rows]
+    for (excess, error, floor, _), margin, truly in zip(rows, margins, broken, strict=True):
+        violation = xp.maximum(violation, truly.max() + 0)
         is_feasible = is_feasible & (excess <= leeway(x) * (error + floor)).all()
+        is_feasible = is_feasible & (truly <= leeway(x) ** 2 * (error + floor)).all() if form.states else is_feasible
         is_tight = is_tight & (excess <= margin).all()
     noise = flow.into(OBJECTIVE, 2 * half * (abs(form.slope) @ abs(x) + abs(form.constant)))[()]
-    return Primal(point, errors, noise, violation, is_feasible, is_tight, margins[: len(form.constraints)])
+    return Primal(point, errors, noise, violation, is_feasible, is_tight, margins[: len(form.constraints)], true.value)
+
+
+def _excesses(form: Form, point: Point) -> list:
+    """By how much each of the user's rows is broken."""
+    excesses = [point.arguments[at] for at in form.constraints]
+    if form.equalities is None:
+        return excesses
+    matrix, _, targets = form.equalities
+    return [*excesses, abs(matrix.dot(point.x) - targets) * (np.arange(len(targets)) < form.given_equalities)]
 
 
 def _minorant(
@@ -131,7 +151,7 @@ def _minorant(
     tangent = tangent if block.lowest is None else xp.fmax(tangent, block.lowest)
     there, du = atom.expand(tangent), u - tangent
     y, sizes = weighted(block, there.slope, weight), weighted(block, abs(there.slope), abs(weight))
-    if isinstance(atom, Remainder):
+    if isinstance(atom, Transcendental):
         sizes = sizes + atom.errors(tangent, weight)[1] / epsilon(u)
     if there.curvature is not None:  # a tangent taken a sliver of u's rounding away is as good
         sizes = sizes + abs(weight * there.curvature) * (abs(tangent) + error / sliver(u))
@@ -162,10 +182,10 @@ def _lower_bound(form: Form, primal: Primal, duals: Duals) -> Bound:
                 terms + block.sizes.transposed_dot(sizes.ravel()),
             )
     if form.equalities:
-        (matrix, targets), y = form.equalities, duals.equalities
-        off, pulls = matrix @ x - targets, abs(y) @ abs(matrix)
+        (matrix, sizes, targets), y = form.equalities, duals.equalities
+        off, pulls = matrix.dot(x) - targets, sizes.transposed_dot(abs(y))
         residual, terms, slackness, excess = (
-            residual + y @ matrix,
+            residual + matrix.transposed_dot(y),
             terms + pulls,
             slackness - y @ off,
             excess + abs(y @ off),
@@ -206,12 +226,13 @@ def certify(form: Form, x: Array, duals: Duals, scales: Array) -> Certificate:
     gap = xp.maximum(bound.slackness + bound.excess, 0) + bound.excess + noise
     gap = xp.minimum(gap, abs(primal.point.value - _floor(form, x)) + primal.noise)
     gap += ROUNDINGS * epsilon(x) * abs(primal.point.value)  # long sums pile their errors up
+    gap += abs(primal.value - primal.point.value)
     gap = xp.where(is_valid & primal.is_feasible & (duals.objective > 0) & ~xp.isnan(gap), gap, np.inf)
-    is_exact = (bound.imbalance <= 1) & (bound.slackness <= ROUNDINGS * noise) & primal.is_tight
+    is_complementary = (bound.slackness <= ROUNDINGS * noise) & primal.is_tight
     limits = sum(((bound.slopes[at] * abs(form.blocks[at].offset)).sum() for at in form.constraints), 0 * noise)
     limits += abs(duals.equalities) @ abs(form.equalities.targets) if form.equalities else 0
     contradicts = (
         is_valid & (duals.objective == 0) & (-bound.slackness > CONTRADICTION_MARGIN * bound.rounding + tiny(x))
     )
     contradiction = xp.where(contradicts, -bound.slackness / limits, 0)
-    return Certificate(primal, bound, gap, zero_value(primal.noise, 0 * x), is_exact, contradiction)
+    return Certificate(primal, bound, gap, zero_value(primal.noise, 0 * x), is_complementary, contradiction)

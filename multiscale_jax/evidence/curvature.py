@@ -10,6 +10,7 @@ from jax import Array
 from ..core.control import repeat, select, when
 from ..core.linear import cholesky, cholesky_solve, eigh, identity_like
 from ..kernels.numerics import epsilon, generic_direction, namespace, norm, positive_or, unit
+from ..linalg.sparse import SparseSystem
 from ..lowering.form import Form
 from .certificate import assess
 
@@ -48,23 +49,46 @@ def is_not_convex(form: Form, x: Array, direction: Array, lengths: Array) -> Arr
     """Whether the objective or a constraint lies above one of its chords along `direction`."""
 
     def at(x: Array) -> tuple[Array, Array]:
-        found, join = assess(form, x, lengths), namespace(x).concatenate
+        found, join = assess(form, form.rolled_out(x), lengths), namespace(x).concatenate
         values, errors = ([rows[at][0] for at in form.constraints] for rows in (found.point.arguments, found.errors))
         return join([found.point.value[None], *values]), join([found.noise[None], *errors])
 
     return lies_above_a_chord(at, x, direction / abs(direction / lengths).max(), form)
 
 
-def least_curvature(hessian: Array) -> tuple[Array, Array]:
+def diagonal_of(hessian: Any) -> Array:
+    if isinstance(hessian, SparseSystem):
+        return sum(term.diagonal() for term in hessian.grams)
+    return hessian if hessian.ndim == 1 else hessian.diagonal()
+
+
+def _of_sparse(hessian: SparseSystem) -> tuple[Array, Array]:
+    """By inverse iteration on the free unknowns, as for a dense one."""
+    columns, diagonal = hessian.columns, diagonal_of(hessian)
+    xp, unscaled = namespace(columns), 1 / positive_or(columns, np.inf)
+    solve = lambda v: unscaled * hessian.response(unscaled * v, None)
+    least, downward = 1 / norm(solve(unit(solve(generic_direction(columns))))), hessian.downward()
+    is_positive = (least > 4 * _margin(columns)) & ~downward.any()
+    return xp.where(is_positive, least * xp.where(columns > 0, diagonal, np.inf).min() / 4, 0), downward
+
+
+def _margin(scales: Array) -> float:
+    """The rounding of the eigenvalues of a matrix with a diagonal of one."""
+    return 8 * len(scales) ** 0.5 * epsilon(scales)
+
+
+def least_curvature(hessian: Any) -> tuple[Array, Array]:
     """An estimate of its least eigenvalue, zero if that is lost in rounding; and a direction in which it is negative.
 
     A vector stands for a matrix of which only the diagonal is known.
     """
-    xp, diagonal = namespace(hessian), hessian if hessian.ndim == 1 else hessian.diagonal()
+    if isinstance(hessian, SparseSystem):
+        return _of_sparse(hessian)
+    xp, diagonal = namespace(hessian), diagonal_of(hessian)
     if hessian.ndim == 1:
         return xp.maximum(diagonal.min(), 0), (diagonal < 0) / positive_or(abs(diagonal)) ** 0.5
     scales = positive_or(abs(diagonal), positive_or(abs(hessian).max())) ** -0.5
-    scaled, margin = scales[:, None] * hessian * scales, 8 * len(scales) ** 0.5 * epsilon(scales)
+    scaled, margin = scales[:, None] * hessian * scales, _margin(scales)
     factor = cholesky(scaled + margin * identity_like(scaled))
     least = 1 / norm(cholesky_solve(factor, unit(cholesky_solve(factor, generic_direction(scales) + 0 * scales))))
     downward = when(xp.isnan(least), lambda _: scales * eigh(scaled)[1][:, 0], 0 * scales)

@@ -38,7 +38,7 @@ def recession(form: Form, point: Point, ray: Array) -> tuple[Array, Array]:
             block, block.atom.error(0 * u, size) if block.atom.cone else abs(finite_or(rate)), block.link.entrywise(abs)
         )
     if form.equalities:
-        is_open &= (abs(form.equalities.matrix @ ray) <= allowed * (abs(form.equalities.matrix) @ abs(ray))).all()
+        is_open &= (abs(form.equalities.matrix.dot(ray)) <= allowed * form.equalities.sizes.dot(abs(ray))).all()
     rate, first = (flow.into(OBJECTIVE, form.slope @ ray) for flow in (rates, firsts))
     size, first_size = (flow.into(OBJECTIVE, abs(form.slope) @ abs(ray)) for flow in (sizes, terms))
     return is_open & (rate < -allowed * size), is_open & (rate <= 0) & (first < -allowed * first_size)

@@ -22,8 +22,8 @@ from ..core.variables import flat_layout
 from ..cutting.affine import AffineLosses
 from ..interior.method import SmoothedNewton
 from ..kernels.numerics import Scalar, finite_or, full_precision, namespace
-from ..linalg.maps import Dense, Pattern, Sparse
-from ..linalg.newton import MOST_DENSE
+from ..linalg.dense import MOST_DENSE
+from ..linalg.maps import Dense, Sparse
 from ..lowering.constraints import read_constraints
 from ..lowering.expression import Expression, Unreadable, applied, summed, total, unknowns
 from ..solvers.driver import on_device, solve
@@ -44,10 +44,7 @@ def _objective(x: Array, design: Array, b: Array, weights: Array, quantile: Arra
 
 def _lowered(design: Any, b: Any, weights: Any, quantile: Any, penalty: Any) -> Expression:
     """The same in standard form."""
-    rows: Dense | Sparse = Dense(design)
-    if is_sparse(design):
-        places = np.repeat(np.arange(len(b)), np.diff(design.indptr)), design.indices.astype(np.int64)
-        rows = Sparse(design.data, Pattern(*places, design.shape))
+    rows = Sparse.from_scipy(design) if is_sparse(design) else Dense(design)
     sides = lambda left, right: Hinge(namespace(left, right).stack([left, right]))
     parts = [applied(sides(-quantile * weights, (1 - quantile) * weights), Expression({None: rows}, -b))]
     if is_traced(penalty) or penalty.any():

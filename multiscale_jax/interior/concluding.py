@@ -9,12 +9,13 @@ from ..core.control import first_of, select, when
 from ..core.problem import Problem, Report, default_rtol, report
 from ..evidence.certificate import MEANT, Certificate, certify
 from ..evidence.claims import zero_length
-from ..evidence.curvature import CHORD_POINTS, is_not_convex, least_curvature
+from ..evidence.curvature import CHORD_POINTS, diagonal_of, is_not_convex, least_curvature
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, unit
 from ..lowering.form import OBJECTIVE, Form
 from . import finish
 from .distance import distance_bound
 from .finish import Finish, Goal
+from .iterate import Iterate
 from .state import FINISH, PATH, Best, Relief, State, queries
 from .system import System
 
@@ -31,6 +32,7 @@ class _Error(NamedTuple):
 
 def _error(problem: Problem, system: System, solver: Any, hessian: Any, proof: Certificate, step: Array) -> _Error:
     xp, x, value = namespace(proof.gap), proof.primal.point.x, proof.primal.point.value
+    hessian = hessian()
     least, downward = (0 * value, 0 * x) if hessian is None else least_curvature(hessian)
     by_gap = _Error(proof.gap, abs(value), proof.zero, np.inf + 0 * value, downward)
     if hessian is None or not problem.objective.by_distance:
@@ -39,7 +41,7 @@ def _error(problem: Problem, system: System, solver: Any, hessian: Any, proof: C
     distance = xp.where(
         proof.gap < np.inf, distance_bound(system, solver, proof, least, step, 0.99 * problem.tolerance(length)), np.inf
     )
-    zero = zero_length(x, distance, proof.primal.noise, (hessian if hessian.ndim == 1 else hessian.diagonal()).max())
+    zero = zero_length(x, distance, proof.primal.noise, diagonal_of(hessian).max())
     by_distance = _Error(distance, length, zero, distance, downward)
     # Where the minimizer need not be unique, a gap will do.
     is_unique = (least > 0) & any(block.parent == OBJECTIVE and not block.atom.cone for block in system.form.blocks)
@@ -56,18 +58,22 @@ def _relieved(form: Form, relief: Relief, share: Array, multipliers: Any) -> Rel
     return Relief(relief.share + 2 * namespace(share).maximum(share, abs(moves).max()), relief.shifts + moves * sizes)
 
 
-def _after(last: Finish, done: Finish, proof: Certificate, budget: Array) -> tuple[Finish, Array]:
+def _after(last: Finish, done: Finish, now: Iterate, proof: Certificate, budget: Array) -> tuple[Finish, Array]:
     """The finish as its next pass takes it, and whether more passes would be in vain."""
     xp, is_feasible, is_farkas = namespace(proof.gap), proof.primal.is_feasible, done.goal == Goal.FARKAS.value
     is_young, is_balanced = done.passes < _LEAST_PASSES, proof.bound.imbalance <= 1
     gains = is_young | (4 * done.decrement < last.decrement) | (done.has_changed & (done.decrement < last.decrement))
+    # Rounding moves x freely among its minimizers, and that may be all of the decrement.
+    gains |= proof.is_complementary & (2 * proof.bound.imbalance < last.imbalance)
     gains |= is_farkas  # it has no active set, on which alone passes are sure to converge fast
     may_balance = done.closes & is_feasible & ~is_balanced & ~done.has_changed
     is_spent = ~(gains | may_balance) | (done.passes >= _MOST_PASSES) | (budget <= 1) | ~xp.isfinite(done.decrement)
     is_decided = is_farkas & (is_balanced | proof.primal.is_tight | (proof.contradiction > 0))
-    is_closed = is_feasible & ~is_young & (64 * done.decrement > last.decrement)
+    is_closed = is_feasible & ~is_young & ((64 * done.decrement > last.decrement) | proof.is_complementary)
     closes = ~is_farkas & (done.has_changed | (done.closes & ~is_closed))
-    return done._replace(closes=closes), is_spent | is_decided
+    # Where there is no interior, closing the residuals takes slacks to zero, and their multipliers past it.
+    z = select((done.goal == Goal.CENTRE.value) & done.closes & ~closes, now.z, done.z)
+    return done._replace(closes=closes, z=z, imbalance=proof.bound.imbalance), is_spent | is_decided
 
 
 def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Report]:
@@ -76,17 +82,21 @@ def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Repo
         state.relief.applied(problem.objective.form),
         (state.finish.goal == goal.value for goal in Goal),
     )
-    done, system, (solver, hessian) = finish.step(form, now, state.finish, state.factor, state.weight)
+    done, system, (solver, hessian) = finish.step(form, now, state.finish, state.factor, state.weight, state.stiffest)
     x, duals = finish.result(form, now, done, lengths, state.weight)
     # A point on the active set is worth keeping even if its own multipliers proved nothing.
-    x = select(is_farkas, now.x, select(is_centre & (best.value <= state.point.value), best.x, x))
+    x = select(is_farkas, form.clip(now.x), select(is_centre & (best.value <= state.point.value), best.x, x))
     proof = certify(form, x, duals, lengths)
-    primal, (done, is_spent) = proof.primal, _after(state.finish, done, proof, budget)
+    primal, (done, is_spent) = proof.primal, _after(state.finish, done, now, proof, budget)
 
     may_settle = progress.may_settle | (problem.rtol > default_rtol(x))
     # A finish only corrects. Far out along a ray, everything would be rounding.
     is_close = norm((x - now.x) / lengths) <= (1 + norm(now.x / lengths)) / epsilon(x) ** 0.25
-    is_offered = (proof.is_exact | (may_settle & (is_spent | is_centre))) & is_close & (proof.gap < np.inf)
+    is_offered = (
+        (proof.is_exact | (may_settle & (is_spent | is_centre | (proof.bound.imbalance <= 1))))
+        & is_close
+        & (proof.gap < np.inf)
+    )
     none = _Error._make([*(number + 0 * state.weight for number in (np.inf, 0, 0, np.inf)), 0 * now.x])
     is_judged = is_offered | (proof.contradiction > 0) | (is_spent & progress.is_last)
     found = when(
@@ -101,11 +111,11 @@ def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Repo
     is_meant = (proof.contradiction > 0) & (proof.contradiction + state.relief.share / 2 <= meant)
     infeasible = proof.contradiction > meant + state.relief.share
 
-    is_better = is_close & primal.is_feasible & ~is_farkas & (primal.point.value <= best.value + primal.noise)
+    is_better = is_close & primal.is_feasible & ~is_farkas & (primal.value <= best.value + primal.noise)
     multipliers = proof.bound.bounds, proof.bound.slopes, duals.equalities
     best = select(
         is_met | infeasible | is_better,
-        Best(primal.point.x, primal.point.value, proof.gap, primal.violation, *multipliers),
+        Best(primal.point.x, primal.value, proof.gap, primal.violation, *multipliers),
         best,
     )
     goal = first_of(

@@ -35,7 +35,7 @@ def _minimizer(form: Form, state: State) -> Array:
     """Passes on the active set contract to the minimizer, so their derivative contracts to the minimizer's."""
 
     def system_at(form: Form, done: finish.Finish) -> tuple[System, list, list]:
-        z, scalings, zetas = finish.references(form, state.now, done)
+        z, scalings, zetas = finish.references(form, state.now, done, state.stiffest)
         return System(form, done.point, z, scalings, state.weight), scalings, zetas
 
     def one_pass(done: finish.Finish, _: None) -> tuple[finish.Finish, None]:

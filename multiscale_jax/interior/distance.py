@@ -39,8 +39,11 @@ def distance_bound(
                 if model.coupling is not None:
                     y = y - model.slope * (model.coupling * (model.slope * error).sum(axis=0))
                 force = force + block.matrix.transposed_dot(y.ravel())
-        off = form.equalities and epsilon(x) * (abs(form.equalities.matrix) @ abs(x)) * signs(form.equalities.targets)
-        moves.append(norm(solver.solve(force, off)[0][: form.count]))
+            elif block.matrix is not None and model.frame is not None:
+                y = model.frame.response(primal.errors[at] * signs(block.offset), model.slope)
+                force = force + block.matrix.transposed_dot(y.ravel())
+        off = form.equalities and epsilon(x) * form.equalities.sizes.dot(abs(x)) * signs(form.equalities.targets)
+        moves.append(norm(solver.response(force, off)[: form.count]))
     within = lambda rise: xp.where(rise > 0, xp.sqrt(2 * rise / positive_or(least_curvature, 0)), 0)
     slackness = xp.where(
         proof.is_exact, _loose_slackness(form, proof), xp.maximum(proof.bound.slackness, 0) + proof.bound.excess

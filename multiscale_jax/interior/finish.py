@@ -40,6 +40,7 @@ class Finish(NamedTuple):
     passes: Array
     has_changed: Array  # the active set, in the last pass
     decrement: Array  # of the last pass
+    imbalance: Array  # of its certificate
     closes: Array  # whether the primal residuals are still to be closed. Once they are rounding, that only adds noise.
 
     @staticmethod
@@ -55,7 +56,7 @@ class Finish(NamedTuple):
             residual,
             xp.zeros((), np.int32),
             xp.asarray(False),
-            xp.full_like(point.value, np.inf),
+            *[xp.full_like(point.value, np.inf)] * 2,
             xp.asarray(goal != Goal.FARKAS.value),
         )
 
@@ -70,23 +71,32 @@ def _for_farkas(cone: Any, slack: Array, z: Array, first: Array, margin: Array) 
     return slack, z, cone.scaling(positive_or(margin) * cone.inverse(z), z)
 
 
-def references(form: Form, now: Iterate, finish: Finish) -> tuple[list, list, list]:
+def _ceilings(form: Form, stiffest: Any) -> list:
+    """On the weights of the user's rows."""
+    of = lambda block: 1 / block.sizes.entrywise(lambda entry: entry * entry).dot(1 / stiffest)
+    is_limited = lambda at, block: stiffest is not None and at in form.constraints and not block.has_children
+    return [of(block) if is_limited(at, block) and block.sizes else None for at, block in enumerate(form.blocks)]
+
+
+def references(form: Form, now: Iterate, finish: Finish, stiffest: Any) -> tuple[list, list, list]:
     """For each cone, the multiplier that a pass starts from, its scaling, and its ζ."""
     point, xp = finish.point, namespace(now.x)
     slacks = for_cones(form, lambda atom, u, t: atom.slack(u, t), point.arguments, point.results)
     margin = abs(gap_of(form, slacks, now.z, 0 * now.x[0]))
 
-    def one(atom: Any, face: Any, slack: Array, z: Array, s0: Array, z0: Array) -> tuple:
+    def one(atom: Any, face: Any, slack: Array, z: Array, s0: Array, z0: Array, ceiling: Any) -> tuple:
         by_goal = (
             lambda: atom.cone.on_face(face, slack, z),
             lambda: (s0, xp.where(finish.closes, z0, z), atom.cone.scaling(s0, z0)),
             lambda: _for_farkas(atom.cone, slack, z, z0, margin),
         )
         s, start, scaling = switch(finish.goal, by_goal)
+        if ceiling is not None:
+            scaling = xp.where(finish.goal == Goal.FARKAS.value, scaling, xp.minimum(scaling, ceiling))
         scaling = held_fixed(scaling)
         return start, scaling, start - atom.cone.weigh(scaling, xp.where(finish.closes, slack - s, 0))
 
-    found = for_cones(form, one, finish.faces, slacks, finish.z, now.s, now.z)
+    found = for_cones(form, one, finish.faces, slacks, finish.z, now.s, now.z, _ceilings(form, stiffest))
     z, scalings, zetas = ([parts and parts[at] for parts in found] for at in range(3))
     return z, scalings, zetas
 
@@ -141,13 +151,15 @@ def advance(
     dx = xp.where(is_pinned, places - point.x, dx)
     point = _carried(form, finish, xp.where(is_pinned, places, point.x + dx), dx, found.dt)
     if form.equalities:
-        finish = finish._replace(y=finish.y + found.dy, residual=finish.residual + form.equalities.matrix @ dx)
+        finish = finish._replace(y=finish.y + found.dy, residual=finish.residual + form.equalities.matrix.dot(dx))
     return finish._replace(point=point, z=z, decrement=found.decrement), slacks
 
 
-def step(form: Form, now: Iterate, finish: Finish, factor: Callable, weight: Array) -> tuple[Finish, System, Any]:
+def step(
+    form: Form, now: Iterate, finish: Finish, factor: Callable, weight: Array, stiffest: Any
+) -> tuple[Finish, System, Any]:
     """One pass, after which rows whose signs came out wrong join or leave the active set."""
-    xp, (z, scalings, zetas) = namespace(now.x), references(form, now, finish)
+    xp, (z, scalings, zetas) = namespace(now.x), references(form, now, finish, stiffest)
     system = System(form, finish.point, z, scalings, of_objective(finish, weight))
     factored = factor(system)
     finish, slacks = advance(form, finish, system, factored[0], scalings, zetas)
@@ -170,6 +182,17 @@ def _flushed(new: Array, moved: Array) -> Array:
     return namespace(new).where(abs(new) <= epsilon(new) ** 0.75 * moved, 0, new)
 
 
+def _without_dust(form: Form, y: Array, lengths: Array) -> Array:
+    """Multipliers that should be zero are rounding, and may be all the terms of an unknown's slope.
+
+    Such dust is swept up where that changes no other slope by more than rounding.
+    """
+    xp, sizes, eps = namespace(y), form.equalities.sizes, epsilon(y)  # type: ignore[union-attr]
+    terms = sizes.transposed_dot(abs(y)) + abs(form.slope)
+    is_dust = terms * lengths <= eps * (terms * lengths).max()
+    return xp.where(abs(y) * sizes.dot(xp.where(is_dust, 0, 1 / positive_or(terms))) <= 4 * eps, 0, y)
+
+
 def result(form: Form, now: Iterate, finish: Finish, lengths: Array, weight: Array) -> tuple[Array, Duals]:
     xp, x, is_face = namespace(now.x), finish.point.x, finish.goal == Goal.FACE.value
 
@@ -179,6 +202,8 @@ def result(form: Form, now: Iterate, finish: Finish, lengths: Array, weight: Arr
 
     z = for_cones(form, multipliers, finish.faces, finish.z, now.z)
     y = None if now.y is None else _flushed(finish.y, abs(finish.y - now.y))
+    if y is not None:
+        y = _without_dust(form, y, lengths)
     x = form.clip(_flushed(x, lengths * abs((x - now.x) / lengths).max()))
     pairs = zip(form.atoms, finish.point.arguments, finish.origins, strict=True)
     tangents = [None if atom.cone else atom.touching(_flushed(u, abs(u - u0)), u0) for atom, u, u0 in pairs]

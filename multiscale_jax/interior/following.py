@@ -8,6 +8,7 @@ from ..core.control import repeat, select, when
 from ..core.problem import Problem, Report, report
 from ..evidence.rays import recession
 from ..kernels.numerics import epsilon, finite_or, namespace, norm
+from ..linalg.sparse import SparseSystem
 from ..lowering.form import Form
 from . import path
 from .finish import Finish, Goal
@@ -44,7 +45,7 @@ def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report
     mu = gap_of(form, old.s, old.z, 0 * was.damping) / degree_of(form, old.s)
     damping = None if form.is_quadratic_program else (was.damping + _TETHER * epsilon(mu) * mu) / lengths**2
     factor = lambda system: state.factor(system, damping, _ACCURACY)[0]
-    step = path.step(form, old, state.point, factor, state.weight, was.lessons)
+    step = path.step(form, old, state.point, factor, state.weight, was.lessons, was.stride == 0)
     progress, goal = review(problem, form, was, state.point, step, lengths, budget)
 
     is_suspect = (progress.short > 0) | ~(progress.doubt <= was.doubt) | (progress.stride > epsilon(lengths) ** -0.25)
@@ -54,6 +55,8 @@ def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report
 
     spare = select(progress.idle == 0, step.iterate, state.spare)
     state = state._replace(now=step.iterate, point=step.point, spare=spare, progress=progress)
+    if state.stiffest is not None and isinstance(step.solver, SparseSystem):
+        state = state._replace(stiffest=step.solver.stiffest)
     # A path that has stalled may have strayed from its best iterate, whose active set is not known.
     goes_back = progress.is_last & (progress.idle > 0)
     goal = select(goes_back | (state.weight == 0), Goal.CENTRE.value, goal)

@@ -9,6 +9,8 @@ from ..kernels.numerics import namespace, tiny
 from ..lowering.form import Form
 from .system import Direction
 
+_MANY = 200
+
 
 class Iterate(NamedTuple):
     """Epigraph variables t, slacks s and multipliers z for each block that has them, and y for the equalities."""
@@ -24,6 +26,14 @@ class Move(NamedTuple):
     direction: Direction
     ds: list
     dz: list
+
+
+def leaps(form: Form) -> bool:
+    """Whether the first step is a new start, after which x may lie outside its bounds until the residuals are closed.
+
+    Chains of constraints carry x and the multipliers far beyond what any one row shows. A few rows form no long chain.
+    """
+    return form.order > _MANY and form.is_quadratic_program and form.may_be_infeasible and any(form.cones)
 
 
 def cones(form: Form, *lists: list) -> Iterator[tuple]:
@@ -45,7 +55,7 @@ def degree_of(form: Form, s: list) -> int:
 
 
 def equality_residual(form: Form, x: Array) -> Any:
-    return form.equalities and form.equalities.matrix @ x - form.equalities.targets
+    return form.equalities and form.equalities.matrix.dot(x) - form.equalities.targets
 
 
 def moved(values: list, changes: list, length: Any) -> list:
@@ -56,4 +66,5 @@ def advanced(form: Form, now: Iterate, move: Move, primal: Array, dual: Array) -
     inside = lambda atom, v: atom.cone.at_least(v, tiny(v))
     s, z = (for_cones(form, inside, moved(*pair)) for pair in ((now.s, move.ds, primal), (now.z, move.dz, dual)))
     y = None if now.y is None else now.y + dual * move.direction.dy
-    return Iterate(form.clip(now.x + primal * move.direction.dx), moved(now.t, move.direction.dt, primal), s, z, y)
+    x = now.x + primal * move.direction.dx
+    return Iterate(x if leaps(form) else form.clip(x), moved(now.t, move.direction.dt, primal), s, z, y)

@@ -13,9 +13,10 @@ from ..evidence.curvature import CHORD_POINTS, is_not_convex
 from ..kernels.numerics import generic_direction, namespace
 from ..lowering.form import OBJECTIVE, evaluate
 from .concluding import conclude
+from .factoring import is_surely_dense
 from .finish import Finish, Goal
 from .following import follow
-from .iterate import degree_of, equality_residual, for_cones
+from .iterate import degree_of, equality_residual, for_cones, leaps
 from .progress import Progress
 from .start import starting_point
 from .state import Best, Relief, Start, State
@@ -50,7 +51,7 @@ class SmoothedNewton(Method):
         form, xp = problem.objective.form, namespace(problem.x0)
         x = form.clip(xp.concatenate([problem.x0, xp.zeros(form.slope.size - form.count, problem.x0.dtype)]))
         first, zero = evaluate(form, x), xp.zeros((), x.dtype)
-        hessian = constant_hessian(form, first)
+        hessian = constant_hessian(form, first) if is_surely_dense(form) else None
         now, point, lengths, mu = starting_point(form, first, hessian)
         # A compiled loop needs all its state from the start.
         faces = [] if xp is np else for_cones(form, lambda atom, s, z: atom.cone.face(s, z, s, z), now.s, now.z)
@@ -60,9 +61,8 @@ class SmoothedNewton(Method):
             Finish.begin(form, Goal.FACE.value, faces, now, point),
         )
         progress = Progress.at(mu * degree_of(form, now.s))
-        state = State(
-            Start(now, lengths, mu, hessian), now, point, now, progress, finish, best, zero + 1, Relief(zero, now.y)
-        )
+        start, stiffest = Start(now, lengths, mu, hessian), lengths + np.inf if leaps(form) else None
+        state = State(start, now, point, now, progress, finish, best, zero + 1, Relief(zero, now.y), stiffest)
 
         data = [point.value, *point.arguments, *([equality_residual(form, x)] if form.equalities else [])]
         is_unsound = not_convex = ~xp.asarray(form.is_sound)
@@ -88,10 +88,11 @@ class SmoothedNewton(Method):
             )
         if posed.order is not None:
             inequalities = [best.slopes[at][0] for at in form.constraints]
-            multipliers = posed.order.multipliers(best.bounds[: form.count], inequalities, best.equalities)
+            equalities = best.equalities[: form.given_equalities] if form.given_equalities else None
+            multipliers = posed.order.multipliers(best.bounds[: form.count], inequalities, equalities)
         if form.may_be_infeasible:
             x, is_stale = (
-                select(best.value < np.inf, best.x, state.now.x),
+                select(best.value < np.inf, best.x, form.clip(state.now.x)),
                 (state.relief.share > 0) | (best.value == np.inf),
             )
             violation = when(is_stale, lambda _: assess(form, x, state.start.lengths).violation, violation)

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..atoms.cones import SecondOrder
 from ..core.control import select, when
 from ..kernels.numerics import epsilon, finite_or, namespace, positive_or
 from ..lowering.form import Form, Point, evaluate
-from .iterate import Iterate, Move, advanced, cones, degree_of, equality_residual, for_cones, gap_of, moved
+from .iterate import Iterate, Move, advanced, cones, degree_of, equality_residual, for_cones, gap_of, leaps, moved
 from .search import Lessons, adapted, search, with_whole_decrement
 from .system import System
 
@@ -25,6 +24,9 @@ SHORT = 0.1
 # Residuals fall only as fast as μ, or a problem with no interior would drive the iterate to infinity. But a step
 # that mostly centres leaves no more than this share of them.
 _MOST_LEFT = 0.3
+# A leap's s and z are enlarged by these factors. Too large a start costs a step for each two digits, and too small a
+# one makes every step short. The first step foresees the slacks better than the multipliers.
+_ROOM = 10, 100
 
 
 class Step(NamedTuple):
@@ -46,8 +48,10 @@ def _lengths(form: Form, now: Iterate, point: Point, move: Move, share: Any) -> 
     longest = lambda limits: share / functools.reduce(xp.maximum, limits, share + 0 * now.x[0])
     of_curves = [limit for atom, at, du in curves if at for limit in atom.shrinkages(at, du)]
     primal, dual = longest(shrinkages(now.s, move.ds) + of_curves), longest(shrinkages(now.z, move.dz))
-    # One length for both keeps a quadratic's residual falling, and keeps second-order cones centred.
-    is_shared = SecondOrder in form.cones or (None in form.cones and form.is_quadratic_program)
+    # One length for both keeps a quadratic's residual falling, and keeps curved cones centred.
+    is_shared = any(cone and cone.is_curved for cone in form.cones) or (
+        None in form.cones and form.is_quadratic_program
+    )
     return (xp.minimum(primal, dual),) * 2 if is_shared else (primal, dual)
 
 
@@ -57,12 +61,29 @@ def _residuals(form: Form, now: Iterate, point: Point) -> tuple[list, Any]:
     if form.equalities is None:
         return of_cones, None
     # To close what is only rounding, a slack that must be zero would have to turn negative.
-    (matrix, targets), off = form.equalities, equality_residual(form, now.x)
-    is_rounding = abs(off) <= 8 * epsilon(off) * (abs(matrix) @ abs(now.x) + abs(targets))
+    off = equality_residual(form, now.x)
+    is_rounding = abs(off) <= 8 * epsilon(off) * (form.equalities.sizes.dot(abs(now.x)) + abs(form.equalities.targets))
     return of_cones, namespace(off).where(is_rounding, 0, off)
 
 
-def step(form: Form, now: Iterate, point: Point, factor: Callable, weight: Array, lessons: Lessons) -> Step:
+def _leap(form: Form, now: Iterate, move: Move) -> Iterate:
+    """Mehrotra's start (section 14.2): the whole predictor, moved back into the cones along the old s and z."""
+    xp, zero, found = namespace(now.x), 0 * now.x[0], move.direction
+
+    def inside(v: list, dv: list) -> list:
+        worst = functools.reduce(xp.maximum, [cone.shrinkage(a, b) for cone, a, b in cones(form, v, dv)], zero + 1)
+        return moved(moved(v, dv, 1), v, 1.5 * (worst - 1) + epsilon(zero) ** 0.5)
+
+    s, z = inside(now.s, move.ds), inside(now.z, move.dz)
+    shares = [gap_of(form, s, z, zero) / gap_of(form, *pair, zero) / 2 for pair in ((now.s, z), (s, now.z))]
+    s, z = moved(s, now.s, shares[0]), moved(z, now.z, shares[1])
+    s, z = (moved(v, v, room - 1) for v, room in zip((s, z), _ROOM, strict=True))
+    return Iterate(now.x + found.dx, moved(now.t, found.dt, 1), s, z, None if now.y is None else now.y + found.dy)
+
+
+def step(
+    form: Form, now: Iterate, point: Point, factor: Callable, weight: Array, lessons: Lessons, is_first: Any
+) -> Step:
     """`factor` makes the solver of a `System`."""
     xp, zero, degree, is_quadratic = namespace(now.x), 0 * weight, degree_of(form, now.s), form.is_quadratic_program
     gap, (residuals, off) = gap_of(form, now.s, now.z, zero), _residuals(form, now, point)
@@ -86,9 +107,7 @@ def step(form: Form, now: Iterate, point: Point, factor: Callable, weight: Array
     # The second-order term is that of a whole step, and misleads if the predictor falls far short of one.
     reached = xp.minimum(primal / SHORT, 1) * xp.minimum(dual / SHORT, 1)
     is_modelled = (lessons.kept == 1) & (lessons.surprise <= gap / 100)
-    trusted = lambda cone: (
-        reached if is_quadratic or cone is SecondOrder else select(is_modelled, reached, primal * dual)
-    )
+    trusted = lambda cone: reached if is_quadratic or cone.is_curved else select(is_modelled, reached, primal * dual)
     aim = lambda atom, w, s, ds, dz: atom.cone.centring(w, s, trusted(atom.cone) * ds, dz, mu)
     sigma = xp.minimum(finite_or(mu * degree / gap), _MOST_LEFT)
     corrector = toward(for_cones(form, aim, scalings, now.s, predictor.ds, predictor.dz), sigma)
@@ -96,6 +115,9 @@ def step(form: Form, now: Iterate, point: Point, factor: Callable, weight: Array
 
     if is_quadratic:
         new, trials = advanced(form, now, corrector, primal, dual), xp.ones((), np.int32)[()]
+        if leaps(form):
+            new = when(is_first, lambda _: _leap(form, now, predictor), new)
+            primal = dual = select(is_first, zero + 1, xp.minimum(primal, dual))
         point = evaluate(form, new.x, new.t)
     else:
         corrector = with_whole_decrement(system, corrector, scalings)

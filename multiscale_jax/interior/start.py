@@ -3,25 +3,25 @@
 import numpy as np
 from jax import Array
 
-from ..atoms.remainder import Remainder
+from ..atoms.atom import Transcendental
 from ..core.control import loop
 from ..kernels.numerics import epsilon, finite_or, namespace, positive_or, tiny
-from ..linalg.maps import Dense, Map
+from ..linalg.maps import Map
 from ..lowering.form import OBJECTIVE, Flow, Form, Point, evaluate, weight_of, weighted
-from .iterate import Iterate, degree_of, for_cones
+from .iterate import Iterate, degree_of, equality_residual, for_cones, leaps
 
-_EQUILIBRATION_PASSES = 3
+_EQUILIBRATION_PASSES = 2
 # A remainder may overflow or be undefined a length away, so x moves off its bounds by this share of one.
 _CAUTION = 0.01
 
 
 def has_remainder(form: Form) -> bool:
-    return any(isinstance(block.atom, Remainder) for block in form.blocks)
+    return any(isinstance(block.atom, Transcendental) for block in form.blocks)
 
 
 def _row_sizes(form: Form) -> list[Map]:
     sizes = [block.sizes for at, block in enumerate(form.blocks) if block.sizes is not None and at != form.bounds]
-    return sizes + ([Dense(abs(form.equalities.matrix))] if form.equalities else [])
+    return sizes + ([form.equalities.sizes] if form.equalities else [])
 
 
 def _equilibrated(form: Form, x: Array) -> Array:
@@ -64,8 +64,7 @@ def _length(form: Form, point: Point, scales: Array, hessian: Array | None) -> A
             distances = finite_or(u.ravel() / positive_or(block.sizes.dot(scales), np.inf))
             needs.append(distances.max() if block.is_constraint else abs(distances).mean())
     if form.equalities:
-        matrix, targets = form.equalities
-        needs.append((abs(matrix @ x - targets) / positive_or(abs(matrix) @ scales, np.inf)).max())
+        needs.append((abs(equality_residual(form, x)) / positive_or(form.equalities.sizes.dot(scales), np.inf)).max())
     gradient, diagonal = _gradient(form, point)
     diagonal = diagonal if hessian is None else abs(hessian.diagonal())
     gradient = xp.where(diagonal > 0, gradient, 0)
@@ -74,7 +73,12 @@ def _length(form: Form, point: Point, scales: Array, hessian: Array | None) -> A
         finite_or(abs(scales * gradient) @ abs(heading) / positive_or(diagonal @ (scales * heading) ** 2, np.inf))
     )
     needs.append(abs(x / scales).mean() / 8)
-    return positive_or(xp.stack(needs).max(), 1 / scales.mean())
+    length = xp.stack(needs).max()
+    if leaps(form) and form.bounds is not None:  # limits that are the rounding of zero, beside the bounds, say nothing
+        room = abs(point.arguments[form.bounds][0]) / positive_or(form.blocks[form.bounds].sizes.dot(scales), np.inf)
+        is_dust = (room > 0).any() & (length < epsilon(x) * positive_or(room, np.inf).min())
+        length = xp.where(is_dust, xp.maximum(length, 1 / scales.mean()), length)
+    return positive_or(length, 1 / scales.mean())
 
 
 def _inside(form: Form, x: Array, margins: Array) -> Array:

@@ -11,12 +11,15 @@ from ..core.counting import tally
 from ..kernels.numerics import epsilon, namespace, positive_or
 from ..lowering.constraints import Order
 from ..lowering.form import Form, Point, evaluate
+from .factoring import factor
 from .finish import Finish
-from .iterate import Iterate, degree_of, gap_of
+from .iterate import Iterate, degree_of, gap_of, leaps
 from .progress import Progress
 from .system import System, is_coupled
 
 PATH, FINISH = range(2)
+# An unknown whose slope has no terms yet counts as this share of the mean.
+_LEAST_WORTH = 1e-6
 
 
 @record
@@ -71,6 +74,7 @@ class State(NamedTuple):
     best: Best
     weight: Array  # of the objective: 0 once a ray is found, when all that is left to find is a feasible point
     relief: Relief
+    stiffest: Any  # of the last step's sparse system, if the path `leaps`
 
     def at(self, form: Form, iterate: Iterate) -> "State":
         return self._replace(now=iterate, point=evaluate(form, iterate.x, iterate.t))
@@ -87,11 +91,24 @@ class State(NamedTuple):
         mu = gap_of(system.form, self.now.s, self.now.z, 0 * first) / degree_of(system.form, self.now.s)
         mu = positive_or(mu, positive_or(xp.minimum(abs(self.point.value), first), first))
         size = xp.maximum(abs(x / lengths).sum() / x.size, xp.minimum(mu / first + epsilon(x), 1) ** 0.5)
-        return system.factor(hessian, mu / (abs(x) + size * lengths) ** 2, damping, accuracy)
+        sizes = abs(x) + size * lengths
+        return factor(system, hessian, mu / sizes**2, lambda: self._typical(system, sizes, mu), damping, accuracy)
+
+    def _typical(self, system: System, sizes: Array, mu: Array) -> Array:
+        """The curvature at which a move by `sizes` would change a slope by about as much as its terms."""
+        form = system.form
+        terms = self.weight * abs(form.slope)
+        for at, (block, y) in enumerate(zip(form.blocks, system.slopes, strict=True)):
+            if block.sizes is not None and at != form.bounds:
+                terms = terms + block.sizes.transposed_dot(abs(y).ravel())
+        if form.equalities:
+            terms = terms + form.equalities.sizes.transposed_dot(abs(self.now.y))
+        worth = terms * sizes
+        return (worth + _LEAST_WORTH * worth.mean() + mu) / sizes**2
 
     def answer(self, form: Form, is_final: Any = False) -> tuple[Array, Array]:
         """The user's x and its true value: the best that is known to be feasible, or else the iterate."""
-        true = evaluate(form, self.now.x, known=self.point)
+        true = evaluate(form, form.rolled_out(form.clip(self.now.x)), known=None if leaps(form) else self.point)
         is_best = self.best.value < np.inf if form.may_be_infeasible else (self.best.value <= true.value) | is_final
         x, value = select(is_best, self.best[:2], (true.x, true.value))
         return x[: form.count], value

@@ -4,20 +4,17 @@ A step changes x by dx and each cone's slack by ds, and gives the cone the multi
 The caller chooses W and ζ. The step then makes the Lagrangian stationary, to first order.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from ..atoms.atom import Model
 from ..atoms.quadratic import Product
 from ..atoms.remainder import Curve, Remainder
-from ..kernels.numerics import epsilon, generic_direction, namespace, positive_or, tiny
-from ..linalg.maps import Dense, Map, add, compose, is_selection, mixed
-from ..linalg.newton import MOST_DENSE, BandedSystem, DenseSystem, Gram, MatrixFreeSystem
-from ..lowering.expression import identity
+from ..kernels.numerics import namespace, positive_or
+from ..linalg.gram import Coupling, Gram, levers_of
+from ..linalg.maps import Dense, Map, add, compose, mixed
 from ..lowering.form import OBJECTIVE, Block, Flow, Form, Point, weight_of, weighted
 
 
@@ -38,10 +35,6 @@ class Series(NamedTuple):
     coupling_gain: Any
 
 
-def is_dense(form: Form) -> bool:
-    return form.slope.size <= MOST_DENSE or form.equalities is not None or bool(form.constraints)
-
-
 def is_coupled(block: Block) -> bool:
     """Whether only autodiff knows its Hessian."""
     return isinstance(block.atom, Remainder) and not isinstance(block.atom, Curve)
@@ -57,23 +50,18 @@ def _along(slope: Array, du: Array) -> Array:
     return slope[0] * du[0] if len(slope) == 1 else (slope * du).sum(axis=0)
 
 
-def _lever(model: Model) -> Array:
-    """The du that a pull along the slope would cause."""
-    return model.slope / positive_or(model.curvature, np.inf)
-
-
-def _grams(block: Block, rows: Map, curvature: Any, weight: Any) -> list[Gram]:
+def _grams(block: Block, rows: Map, curvature: Any, weight: Any, coupling: Coupling | None = None) -> list[Gram]:
     if not isinstance(block.atom, Product):
-        return [] if curvature is None else [Gram(rows, curvature.ravel())]
-    places = np.arange(rows.shape[0]).reshape(2, -1)
-    return [Gram(rows.take(places[0]), weight, others=rows.take(places[1]))]
+        return [] if curvature is None else [Gram(rows, curvature.ravel(), coupling=coupling)]
+    first, second = rows.halves()
+    return [Gram(first, weight, others=second)]
 
 
 def constant_hessian(form: Form, point: Point) -> Array | None:
     """Of the objective's own squares and products."""
     total, one = None, namespace(point.x).ones((), point.x.dtype)
     for block, expansion in zip(form.blocks, point.expansions, strict=True):
-        if expansion and _is_constant(block) and is_dense(form):
+        if expansion and _is_constant(block):
             weight = weight_of(block, (), one)
             curvature = None if expansion.curvature is None else weight * expansion.curvature
             for gram in _grams(block, block.matrix, curvature, weight):
@@ -126,7 +114,7 @@ class System:
         curvature, coupling = (None if part is None else weight * part for part in expansion[2:4])
         if expansion.chord is not None:
             curvature = curvature + self.caution * (weight * expansion.chord - curvature)
-        return Model(curvature, expansion.slope, coupling)
+        return Model(curvature, expansion.slope, coupling, frame=expansion.frame and expansion.frame.times(weight))
 
     @staticmethod
     def _in_series(model: Model, compliance: Array) -> Series:
@@ -136,7 +124,7 @@ class System:
         along = _along(model.slope, compliance * gain * model.slope)
         if model.coupling is None:
             return Series(compliance, gain, along, 1)
-        left = model.radial + model.coupling * _along(gain * model.slope, _lever(model))
+        left = model.radial + model.coupling * _along(gain * model.slope, levers_of(model.slope, model.curvature))
         return Series(compliance, gain, along, 1 / positive_or(left))  # nothing is left of an atom with no weight
 
     def terms(self, skips_constant: bool) -> tuple[list[Gram], list[Gram], list[tuple[int, Map]]]:
@@ -149,77 +137,27 @@ class System:
             if not parts or (skips_constant and _is_constant(block)):
                 continue
             rows, grams = add(parts), conic if block.atom.cone else smooth
-            curvature, slope, coupling, _, radial = model
+            curvature, slope, coupling, _, radial, frame = model
             if series:
                 curvature, slope = series.gain * curvature, None if slope is None else series.gain * slope
-                coupling = None if coupling is None else coupling * series.coupling_gain
-            is_read = block.parent not in (None, OBJECTIVE)
-            if coupling is not None or is_read:
+            if series and coupling is not None:
+                coupling, radial = coupling * series.coupling_gain, radial * series.coupling_gain
+            if block.parent not in (None, OBJECTIVE):
                 results = compose(Dense(slope.T), rows) if is_coupled(block) else mixed(rows, slope)
-            if coupling is not None and isinstance(rows, Dense):
-                # Taken out of the rows, and not out of their Gram matrix, the coupling cancels without loss.
-                shares = coupling / (1 + (radial * series.coupling_gain if series else radial) ** 0.5) * _lever(model)
-                centred = rows.array().reshape(*shares.shape, -1) - shares[..., None] * results.array()
-                rows = Dense(centred.reshape(rows.shape))
-            elif coupling is not None:
-                grams.append(Gram(results, coupling, -1))
-            grams += _grams(block, rows, curvature, self.weights[at])
-            remainders += [(at, rows)] * is_coupled(block)
-            if is_read:
                 results = results.scaled(series.coupling_gain) if series and coupling is not None else results
                 below.setdefault(block.parent, []).append(compose(block.link, results))
+            if frame is not None:
+                grams.append(Gram(*frame.turned(rows, slope)))
+                continue
+            if coupling is not None:
+                coupling = Coupling(slope, coupling, radial, levers_of(model.slope, model.curvature))
+            grams += _grams(block, rows, curvature, self.weights[at], coupling)
+            remainders += [(at, rows)] * is_coupled(block)
         return smooth, conic, remainders
-
-    def _hessian_dot(self, at: int, rows: Map, v: Array) -> Array:
-        atom, u = self.form.blocks[at].atom, self.point.arguments[at]
-        return rows.transposed_dot(atom.hessian_dot(u, self.weights[at], rows.dot(v)))
-
-    def factor(
-        self, constant: Array | None, floor: Array, damping: Array | None, accuracy: float
-    ) -> tuple[Any, Array | None]:
-        """A solver, and the Hessian of the smooth atoms: where K is not formed whole, a diagonal that lies under it.
-
-        `floor` is the least curvature that an unknown is scaled as if it had. `damping` is added to the diagonal.
-        """
-        form, xp = self.form, namespace(floor)
-        smooth, conic, remainders = self.terms(is_dense(form))
-        conic += [] if damping is None else [Gram(identity(floor.size, floor.dtype), damping)]
-        floor = xp.maximum(floor, tiny(floor) / epsilon(floor))
-        is_plain = form.equalities is None and constant is None and not remainders and xp is np
-        banded = BandedSystem.of([*smooth, *conic], floor, form.is_free) if is_plain else None
-        if banded or not is_dense(form):
-            products = [functools.partial(self._hessian_dot, *remainder) for remainder in remainders]
-            probe = np.sign(generic_direction(floor))
-            hessian = (
-                sum(gram.diagonal() for gram in smooth) + sum(abs(product(probe)) for product in products) + 0 * floor
-            )
-            is_diagonal = not remainders and all(is_selection(gram.rows) and not gram.others for gram in smooth)
-            least = hessian if is_diagonal else xp.minimum(hessian, 0)
-            if banded:
-                return banded, least
-            diagonal = abs(hessian) + sum(gram.diagonal() for gram in conic if gram.sign > 0) + floor
-            columns = diagonal**-0.5 if form.is_free is None else xp.where(form.is_free, diagonal**-0.5, 0)
-            return MatrixFreeSystem(products + [gram.dot for gram in (*smooth, *conic)], columns, accuracy), least
-        whole = [gram.array() for gram in smooth if gram.others] + (
-            [] if constant is None else [self.of_objective * constant]
-        )
-        for at, rows in remainders:
-            whole.append(form.blocks[at].atom.hessian(self.point.arguments[at], self.weights[at], rows))
-        summed: Any = lambda *parts: (
-            functools.reduce(xp.add, kept) if (kept := [p for p in parts if p is not None]) else None
-        )
-        given, smooth = summed(*whole), [gram for gram in smooth if not gram.others]
-        hessian = summed(given, *(gram.array() for gram in smooth))
-        matrix = summed(hessian, *(gram.array() for gram in conic if gram.sign > 0))
-        matrix = xp.zeros((floor.size,) * 2, floor.dtype) if matrix is None else matrix
-        diagonal = abs(matrix.diagonal()) + floor
-        matrix = summed(matrix, *(gram.array() for gram in conic if gram.sign < 0))
-        equalities = form.equalities and form.equalities.matrix
-        return DenseSystem.of([*smooth, *conic], given, matrix, diagonal, form.is_free, equalities), hessian
 
     def _answer(self, at: int, du: Any, weight: Any, aim: Any) -> tuple[Any, Any, Any]:
         """A block's new slope y and the changes of its u and t, if its children's results did not give way."""
-        (curvature, slope, coupling, compliance, _), series = self.models[at], self.series[at]
+        (curvature, slope, coupling, compliance, *_), series = self.models[at], self.series[at]
         y, aimed = aim or (0, 0)
         if slope is not None:
             force = weight - aimed
@@ -229,7 +167,7 @@ class System:
                 dt = series.coupling_gain * (dt - series.along * force - pushed)
             y = y + slope * (force if coupling is None else force - coupling * dt)
             dt = dt if compliance is None else dt - compliance * force
-        y = y if du is None else y + curvature * du
+        y = y if du is None or curvature is None else y + curvature * du
         if series:
             y = series.gain * y
             du = du - series.compliance * y
@@ -267,7 +205,7 @@ class System:
         form, gradient = self.form, self.of_objective * self.form.slope
         for block, y in zip(form.blocks, slopes, strict=True):
             gradient = gradient if block.matrix is None else gradient + block.matrix.transposed_dot(y.ravel())
-        return gradient if form.equalities is None else gradient + multipliers @ form.equalities.matrix
+        return gradient if form.equalities is None else gradient + form.equalities.matrix.transposed_dot(multipliers)
 
     def solve(
         self, solver: Any, zetas: Sequence, multipliers: Any, residual: Any, left: Array | None = None

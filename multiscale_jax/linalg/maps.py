@@ -11,17 +11,15 @@ from jax import Array
 
 from ..core.control import record, static, sum_at
 from ..core.linear import gram
-from ..kernels.numerics import namespace
+from ..kernels.numerics import namespace, norm, positive_or
+from .pattern import Pattern
 
 # Past this share of nonzeros, a dense product is faster than gathering entries.
 _DENSE_SHARE = 1 / 8
 # Up to this many entries, the cost of a call outweighs that of the zeros.
 _SMALL = 2**12
-
-
-def _runs(starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The ranges start, …, start + count − 1, joined."""
-    return np.arange(counts.sum()) + np.repeat(starts - (np.cumsum(counts) - counts), counts)
+# The rounding of a running sum grows as the root of its length. Past this, it exceeds what a certificate allows.
+_LONG_SUM = 128
 
 
 def _one_run(rows: np.ndarray) -> tuple[slice, tuple[int, int]] | None:
@@ -32,61 +30,12 @@ def _one_run(rows: np.ndarray) -> tuple[slice, tuple[int, int]] | None:
     return slice(rows[kept[0]], rows[kept[-1]] + 1), (int(kept[0]), int(len(rows) - 1 - kept[-1]))
 
 
-class Pattern:
-    """Where the entries of a sparse map lie, in the order of their rows and then their columns."""
+def _is_better_dense(shape: tuple[int, int], entries: int) -> bool:
+    return shape[0] * shape[1] <= max(_SMALL, entries / _DENSE_SHARE)
 
-    def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> None:
-        self.rows, self.columns, self.shape = rows, columns, shape
 
-    @functools.cached_property
-    def _hash(self) -> int:
-        return hash((self.shape, self.rows.tobytes(), self.columns.tobytes()))
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (
-            isinstance(other, Pattern)
-            and self.shape == other.shape
-            and np.array_equal(self.rows, other.rows)
-            and np.array_equal(self.columns, other.columns)
-        )
-
-    @functools.cached_property
-    def counts(self) -> np.ndarray:
-        return np.bincount(self.rows, minlength=self.shape[0])
-
-    @functools.cached_property
-    def starts(self) -> np.ndarray:
-        return np.concatenate([[0], np.cumsum(self.counts)])
-
-    @functools.cached_property
-    def is_selection(self) -> bool:
-        """Whether each row has one entry."""
-        return len(self.rows) == self.shape[0] and bool((self.counts == 1).all())
-
-    @functools.cached_property
-    def is_diagonal(self) -> bool:
-        return self.is_selection and self.shape[0] == self.shape[1] and np.array_equal(self.rows, self.columns)
-
-    @functools.cached_property
-    def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each pair of entries that share a row, and the place of their product in the Gram matrix."""
-        counts = self.counts[self.rows]
-        left, right = np.repeat(np.arange(len(counts)), counts), _runs(self.starts[self.rows], counts)
-        return left, right, self.columns[left] * self.shape[1] + self.columns[right]
-
-    @functools.cached_property
-    def width(self) -> int:
-        """The farthest apart that two entries of one row lie."""
-        return int((self.columns - self.columns[self.starts[self.rows]]).max(initial=0))
-
-    @functools.cached_property
-    def lower_pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The `pairs` on and under the diagonal, with their places in LAPACK's banded storage."""
-        left, right = (side[self.pairs[0] >= self.pairs[1]] for side in self.pairs[:2])
-        return left, right, (self.columns[left] - self.columns[right]) * self.shape[1] + self.columns[right]
+def _placed(values: Any, pattern: Pattern, places: np.ndarray | None) -> "Sparse":
+    return Sparse(values if places is None else sum_at(len(pattern.rows), places, values), pattern)
 
 
 @record
@@ -99,11 +48,12 @@ class Sparse:
     @staticmethod
     def of(values: Any, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> "Sparse":
         """From entries in any order. Those in one place add up."""
-        places = rows.astype(np.int64) * shape[1] + columns
-        if not (places[1:] > places[:-1]).all():
-            places, order = np.unique(places, return_inverse=True)
-            values, (rows, columns) = sum_at(len(places), order, values), np.divmod(places, shape[1])
-        return Sparse(values, Pattern(rows, columns, shape))
+        return _placed(values, *Pattern.of(rows, columns, shape))
+
+    @staticmethod
+    def from_scipy(matrix: Any) -> "Sparse":
+        entries = matrix.tocoo()
+        return Sparse.of(entries.data, entries.row.astype(np.intp), entries.col.astype(np.intp), matrix.shape)
 
     @staticmethod
     def selecting(columns: np.ndarray, size: int, values: Any) -> "Sparse":
@@ -116,13 +66,41 @@ class Sparse:
     def _spread(self, by_row: Any) -> Array:
         return by_row if self.pattern.is_selection else by_row[self.pattern.rows]
 
+    def _is_large_on_host(self, vector: Any) -> bool:
+        return len(self.values) > _SMALL / 4 and namespace(self.values, vector) is np
+
     def dot(self, x: Any) -> Array:
-        terms = self.values * (x if self.pattern.is_diagonal else x[self.pattern.columns])
-        return terms if self.pattern.is_selection else sum_at(self.shape[0], self.pattern.rows, terms)
+        pattern = self.pattern
+        if pattern.is_selection:
+            return self.values * (x if pattern.is_diagonal else x[pattern.columns])
+        if pattern.longest <= _LONG_SUM and self._is_large_on_host(x):
+            return self.for_scipy @ x
+        terms = self.values * x[pattern.columns]
+        if pattern.longest <= _LONG_SUM or namespace(terms) is jnp:
+            return sum_at(self.shape[0], pattern.rows, terms)
+        sums, has_entries = np.zeros(self.shape[0], terms.dtype), pattern.counts > 0
+        sums[has_entries] = np.add.reduceat(terms, pattern.starts[:-1][has_entries])  # which adds in pairs
+        return sums  # type: ignore[return-value]
 
     def transposed_dot(self, y: Any) -> Array:
-        terms = self.values * self._spread(y)
-        return terms if self.pattern.is_diagonal else sum_at(self.shape[1], self.pattern.columns, terms)
+        if self.pattern.is_diagonal:
+            return self.values * y
+        if self._is_large_on_host(y):
+            return self._for_scipy_transposed @ y if self.pattern.longest_column <= _LONG_SUM else self.T.dot(y)
+        return sum_at(self.shape[1], self.pattern.columns, self.values * self._spread(y))
+
+    @functools.cached_property
+    def T(self) -> "Sparse":
+        pattern, order = self.pattern.transposed
+        return Sparse(self.values[order], pattern)
+
+    @functools.cached_property
+    def for_scipy(self) -> Any:
+        return scipy.sparse.csr_array((self.values, self.pattern.columns, self.pattern.starts), self.shape)
+
+    @functools.cached_property
+    def _for_scipy_transposed(self) -> Any:
+        return self.for_scipy.T
 
     def entrywise(self, fn: Any) -> "Sparse":
         """With `abs` or a square applied to each entry."""
@@ -133,10 +111,13 @@ class Sparse:
 
     def take(self, rows: np.ndarray) -> "Sparse":
         """Those rows. −1 stands for a row of zeros."""
-        counts = np.where(rows < 0, 0, self.pattern.counts[rows])
-        entries = _runs(self.pattern.starts[rows], counts)
-        places = np.repeat(np.arange(len(rows)), counts), self.pattern.columns[entries]
-        return Sparse(self.values[entries], Pattern(*places, (len(rows), self.shape[1])))
+        pattern, entries = self.pattern.taken(rows)
+        return Sparse(self.values[entries], pattern)
+
+    def halves(self) -> tuple["Sparse", "Sparse"]:
+        split = lambda: [self.pattern.taken(rows)[0] for rows in np.arange(self.shape[0]).reshape(2, -1)]
+        first, second = self.pattern.planned("halves", (), split)
+        return Sparse(self.values[: len(first.rows)], first), Sparse(self.values[len(first.rows) :], second)
 
     def widened(self, size: int, first: int = 0) -> "Sparse":
         """As a map of `size` unknowns, of which its own start at `first`."""
@@ -146,27 +127,29 @@ class Sparse:
         places = self.pattern.rows * self.shape[1] + self.pattern.columns
         return sum_at(self.shape[0] * self.shape[1], places, self.values).reshape(self.shape)
 
-    def for_scipy(self) -> Any:
-        return scipy.sparse.csr_array((self.values, self.pattern.columns, self.pattern.starts), self.shape)
-
     def gram(self, weights: Any) -> Array:
         """mapᵀ·diag(weights)·map."""
-        size, counts = self.shape[1], self.pattern.counts
-        if namespace(self.values, weights) is np and counts @ counts > 4 * _SMALL:
-            return gram(self.for_scipy(), weights)
-        if counts @ counts > self.shape[0] * size:
-            return gram(self.array(), weights)
-        left, right, places = self.pattern.pairs
-        return sum_at(size**2, places, self.scaled(weights).values[left] * self.values[right]).reshape(size, size)
+        size, pattern = self.shape[1], self.pattern
+        if not pattern.is_selection:
+            products = pattern.counts @ pattern.counts
+            if namespace(self.values, weights) is np and products > 4 * _SMALL:
+                return gram(self.for_scipy, weights)
+            if products > self.shape[0] * size:
+                return gram(self.array(), weights)
+
+        def plan() -> tuple[np.ndarray, ...]:
+            left, right = pattern.pairs(pattern)
+            return left, right, pattern.rows[left], pattern.columns[left] * size + pattern.columns[right]
+
+        left, right, rows, places = pattern.planned("gram", (), plan)
+        return sum_at(size**2, places, self.values[left] * weights[rows] * self.values[right]).reshape(size, size)
 
     def gram_diagonal(self, weights: Any) -> Array:
-        return self.entrywise(lambda entry: entry * entry).transposed_dot(weights)
+        return sum_at(self.shape[1], self.pattern.columns, self.values * self._spread(weights) * self.values)
 
-    def bands(self, weights: Any, width: int) -> Array:
-        """The diagonal of its `gram`, and that many under it."""
-        left, right, places = self.pattern.lower_pairs
-        products = self.scaled(weights).values[left] * self.values[right]
-        return sum_at((width + 1) * self.shape[1], places, products).reshape(width + 1, -1)
+    def row_lengths(self) -> Array:
+        sums = positive_or(sum_at(self.shape[0], self.pattern.rows, abs(self.values)))
+        return sums * sum_at(self.shape[0], self.pattern.rows, self.scaled(1 / sums).values ** 2) ** 0.5
 
 
 @record
@@ -186,25 +169,39 @@ class Dense:
     def transposed_dot(self, y: Any) -> Array:
         return (y if self.scale is None else self.scale * y) @ self.matrix
 
+    @property
+    def T(self) -> "Dense":
+        return Dense(self.array().T)
+
     def entrywise(self, fn: Any) -> "Dense":
         return Dense(fn(self.matrix), None if self.scale is None else fn(self.scale))
 
     def scaled(self, by_row: Any) -> "Dense":
         return Dense(self.matrix, by_row if self.scale is None else self.scale * by_row)
 
-    def take(self, rows: np.ndarray) -> "Dense":
+    def _rows(self, rows: Any) -> "Dense":
+        return Dense(self.matrix[rows], None if self.scale is None else self.scale[rows])
+
+    def take(self, rows: np.ndarray) -> "Map":
         if len(rows) == self.shape[0] and np.array_equal(rows, np.arange(len(rows))):
             return self
+        is_kept = rows >= 0
+        if not _is_better_dense((len(rows), self.shape[1]), np.count_nonzero(is_kept) * self.shape[1]):
+            return as_sparse(self._rows(rows[is_kept])).take(np.where(is_kept, is_kept.cumsum() - 1, -1))
         if namespace(self.matrix) is jnp and (run := _one_run(rows)):  # a gather costs more to compile, and to run
             part = lambda array: namespace(array).pad(array[run[0]], [run[1], (0, 0)][: array.ndim])
             return Dense(part(self.matrix), None if self.scale is None else part(self.scale))
-        taken = Dense(self.matrix[rows], None if self.scale is None else self.scale[rows])
-        return taken if (rows >= 0).all() else taken.scaled((rows >= 0).astype(self.matrix.dtype))
+        return self._rows(rows) if is_kept.all() else self._rows(rows).scaled(is_kept.astype(self.matrix.dtype))
 
-    def widened(self, size: int, first: int = 0) -> "Dense":
+    def halves(self) -> tuple["Dense", "Dense"]:
+        return self._rows(slice(self.shape[0] // 2)), self._rows(slice(self.shape[0] // 2, None))
+
+    def widened(self, size: int, first: int = 0) -> "Map":
         after = size - first - self.shape[1]
         if first == after == 0:
             return self
+        if not _is_better_dense((self.shape[0], size), self.matrix.size):
+            return as_sparse(self).widened(size, first)
         return Dense(namespace(self.matrix).pad(self.matrix, ((0, 0), (first, after))), self.scale)
 
     def array(self) -> Array:
@@ -217,28 +214,53 @@ class Dense:
         weights = weights if self.scale is None else weights * self.scale * self.scale
         return namespace(weights, self.matrix).einsum("i,ij,ij->j", weights, self.matrix, self.matrix)
 
+    def row_lengths(self) -> Array:
+        return norm(self.array())
+
 
 Map: TypeAlias = Dense | Sparse
+
+
+def identity(size: int, dtype: Any) -> Sparse:
+    return Sparse.selecting(np.arange(size), size, np.ones(size, dtype))
+
+
+def zeros(shape: tuple[int, int], dtype: Any) -> Sparse:
+    return Sparse(np.zeros(0, dtype), Pattern(*np.zeros((2, 0), np.intp), shape))
 
 
 def is_selection(matrix: Map | None) -> bool:
     return isinstance(matrix, Sparse) and matrix.pattern.is_selection
 
 
+def entries_of(matrix: Map) -> int:
+    return matrix.matrix.size if isinstance(matrix, Dense) else len(matrix.values)
+
+
 def in_best_form(matrix: Map) -> Map:
     """Dense where that is faster. A selection stays one, since its zeros can be hit exactly."""
     if isinstance(matrix, Dense) or is_selection(matrix):
         return matrix
-    entries = matrix.shape[0] * matrix.shape[1]
-    return Dense(matrix.array()) if entries <= max(_SMALL, len(matrix.values) / _DENSE_SHARE) else matrix
+    return Dense(matrix.array()) if _is_better_dense(matrix.shape, len(matrix.values)) else matrix
+
+
+def from_array(array: Any) -> Map:
+    """Sparse if it is known to be mostly zeros. Most arrays show in a few rows that they are not."""
+    is_sparse = lambda part: 2 * np.count_nonzero(part) < _DENSE_SHARE * part.size
+    is_known = namespace(array) is np and array.size > _SMALL
+    if is_known and is_sparse(array[:: max(1, len(array) // 16)][-15:]) and is_sparse(array):
+        return as_sparse(Dense(array))
+    return Dense(array)
 
 
 def as_sparse(matrix: Map) -> Sparse:
     """Without the entries that are known to be zero."""
     if isinstance(matrix, Dense):
-        array = matrix.array()
-        rows, columns = np.nonzero(array if namespace(array) is np else np.ones(array.shape, bool))
-        return Sparse(array[rows, columns], Pattern(rows, columns, matrix.shape))
+        array = matrix.array().ravel()
+        if namespace(array) is jnp:
+            return Sparse(array, Pattern.full(matrix.shape))
+        kept = np.flatnonzero(array != 0)
+        return Sparse(array[kept], Pattern(*np.divmod(kept, matrix.shape[1]), matrix.shape))
     if namespace(matrix.values) is jnp or (kept := matrix.values != 0).all():
         return matrix
     return Sparse(matrix.values[kept], Pattern(matrix.pattern.rows[kept], matrix.pattern.columns[kept], matrix.shape))
@@ -250,24 +272,50 @@ def add(maps: Sequence[Map]) -> Map:
     sparse = [one for one in maps if isinstance(one, Sparse)]
     if len(sparse) < len(maps):
         return Dense(functools.reduce(lambda a, b: a + b, (one.array() for one in maps)))
-    values = [one.values for one in sparse]
-    rows, columns = (np.concatenate([getattr(one.pattern, name) for one in sparse]) for name in ("rows", "columns"))
-    return Sparse.of(namespace(*values).concatenate(values), rows, columns, maps[0].shape)
+    values, patterns = [one.values for one in sparse], [one.pattern for one in sparse]
+    joined = lambda name: np.concatenate([getattr(pattern, name) for pattern in patterns])
+    plan = patterns[0].planned("add", patterns, lambda: Pattern.of(joined("rows"), joined("columns"), maps[0].shape))
+    return _placed(namespace(*values).concatenate(values), *plan)
+
+
+def stacked(maps: Sequence[Map]) -> Map:
+    """The rows of one after those of another."""
+    shape = sum(one.shape[0] for one in maps), maps[0].shape[1]
+    if len(maps) == 1:
+        return maps[0]
+    if any(isinstance(one, Dense) for one in maps) and _is_better_dense(shape, sum(map(entries_of, maps))):
+        arrays = [one.array() for one in maps]
+        return Dense(namespace(*arrays).concatenate(arrays))
+    sparse, firsts = list(map(as_sparse, maps)), np.cumsum([0, *(one.shape[0] for one in maps)])
+    rows = np.concatenate([one.pattern.rows + first for one, first in zip(sparse, firsts, strict=False)])
+    values, columns = [one.values for one in sparse], np.concatenate([one.pattern.columns for one in sparse])
+    return Sparse(namespace(*values).concatenate(values), Pattern(rows, columns, shape))
+
+
+def _product_plan(outer: Pattern, inner: Pattern) -> tuple:
+    terms, entries = inner.taken(outer.columns)
+    shape = outer.shape[0], inner.shape[1]
+    return terms.rows, entries, *Pattern.of(outer.rows[terms.rows], terms.columns, shape)
 
 
 def compose(outer: Map, inner: Map) -> Map:
     """outer·inner."""
     if isinstance(outer, Sparse):
         pattern, count = outer.pattern, outer.shape[0]
-        if pattern.is_selection:
-            return (inner if pattern.is_diagonal else inner.take(pattern.columns)).scaled(outer.values)
+        if pattern.is_diagonal:
+            return inner.scaled(outer.values)
         if isinstance(inner, Sparse):
-            terms = inner.take(pattern.columns).scaled(outer.values)
-            places = pattern.rows[terms.pattern.rows], terms.pattern.columns
-            return Sparse.of(terms.values, *places, (count, inner.shape[1]))
-        if count * outer.shape[1] > max(_SMALL, len(outer.values) / _DENSE_SHARE):
+            if inner.pattern.is_diagonal:
+                return Sparse(outer.values * inner.values[pattern.columns], pattern)
+            plan = inner.pattern.planned("compose", [pattern], lambda: _product_plan(pattern, inner.pattern))
+            return _placed(outer.values[plan[0]] * inner.values[plan[1]], *plan[2:])
+        if pattern.is_selection:
+            return inner.take(pattern.columns).scaled(outer.values)
+        if not _is_better_dense((count, inner.shape[1]), np.count_nonzero(pattern.counts) * inner.shape[1]):
+            return compose(outer, as_sparse(inner))
+        if not _is_better_dense(outer.shape, len(outer.values)):
             if namespace(outer.values) is np and namespace(inner.matrix) is np and namespace(inner.array()) is np:
-                return Dense(outer.for_scipy() @ inner.array())
+                return Dense(outer.for_scipy @ inner.array())
             terms = outer.values[:, None] * inner.array()[pattern.columns]
             return Dense(jnp.zeros((count, inner.shape[1]), terms.dtype).at[pattern.rows].add(terms))
         outer = Dense(outer.array())
@@ -277,15 +325,12 @@ def compose(outer: Map, inner: Map) -> Map:
     if inner.pattern.is_diagonal:
         is_identity = namespace(inner.values) is np and (inner.values == 1).all()
         return outer if is_identity else Dense(outer.matrix * inner.values, outer.scale)
-    if len(np.unique(inner.pattern.columns)) < _DENSE_SHARE * inner.shape[1]:
-        return compose(as_sparse(outer), inner)
-    return Dense(compose(transposed(inner), Dense(outer.matrix.T)).array().T, outer.scale)
-
-
-def transposed(matrix: Map) -> Map:
-    if isinstance(matrix, Dense):
-        return Dense(matrix.array().T)
-    return Sparse.of(matrix.values, matrix.pattern.columns, matrix.pattern.rows, matrix.shape[::-1])
+    is_read = np.bincount(inner.pattern.columns, minlength=inner.shape[1]) > 0
+    if is_read.sum() >= _DENSE_SHARE * inner.shape[1]:
+        return Dense(compose(inner.T, Dense(outer.matrix.T)).array().T, outer.scale)
+    read, shape = np.flatnonzero(is_read), (outer.shape[0], inner.shape[1])
+    narrow = as_sparse(Dense(compose(inner.T.take(read), Dense(outer.matrix.T)).array().T, outer.scale))
+    return Sparse(narrow.values, Pattern(narrow.pattern.rows, read[narrow.pattern.columns], shape))
 
 
 def summing(targets: np.ndarray, count: int, values: Any) -> Sparse:
@@ -295,18 +340,15 @@ def summing(targets: np.ndarray, count: int, values: Any) -> Sparse:
     return Sparse(values[order], Pattern(targets[order], order, (count, len(targets))))
 
 
-@functools.lru_cache(maxsize=16)
-def _over_pieces(pieces: int, count: int) -> Pattern:
-    places = np.arange(pieces * count)
-    return Pattern(places // pieces, places.reshape(pieces, count).T.ravel(), (count, pieces * count))
-
-
 def mixed(rows: Map, shares: Array) -> Map:
     """For rows that come piece after piece, the sum over the pieces of shares·rows."""
     if len(shares) == 1:
         return rows.scaled(shares[0])
     if isinstance(rows, Sparse):
-        return in_best_form(compose(Sparse(shares.T.ravel(), _over_pieces(*shares.shape)), rows))
+        pattern, count = rows.pattern, shares.shape[1]
+        plan = lambda: Pattern.of(pattern.rows % count, pattern.columns, (count, rows.shape[1]))
+        terms = rows.scaled(shares.ravel()).values
+        return in_best_form(_placed(terms, *pattern.planned(("mixed", count), (), plan)))
     shares = shares if rows.scale is None else shares * rows.scale.reshape(shares.shape)
     if shares.shape[1] == 1:
         return Dense(shares.T @ rows.matrix)

@@ -1,22 +1,27 @@
 """From the expressions of an objective and its constraints to one standard form."""
 
 import dataclasses
+import operator
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..atoms.polyhedral import Nonpositive
+from ..atoms.ordered import LargestSums, Rule, RunningMaximum
+from ..atoms.polyhedral import Hinge, Nonpositive
 from ..core.control import is_traced
 from ..kernels.numerics import namespace
-from ..linalg.maps import Dense, Map, Pattern, Sparse, add, as_sparse, in_best_form
+from ..linalg.maps import Map, Sparse, add, as_sparse, entries_of, identity, in_best_form, stacked, summing
+from ..linalg.pattern import Pattern
 from .constants import is_false
 from .constraints import Constraints, Rows
-from .expression import Expression, Term, Unreadable, identity, places_of, span
-from .form import OBJECTIVE, Block, Equalities, Form
+from .expression import MOST_ENTRIES, Expression, Latent, Term, Unreadable, joined, places_of, span, total
+from .form import OBJECTIVE, Block, Equalities, Form, States
 
 # Each block is a few dozen array operations in every step, and as many to compile.
 _MOST_BLOCKS = 256
+
+Parts = list[tuple[Map, int]]  # of a matrix, each with its first unknown
 
 
 class _Forest:
@@ -25,27 +30,48 @@ class _Forest:
     def __init__(self, size: int, dtype: Any) -> None:
         self.size, self.dtype, self.is_sound = size, dtype, np.True_
         self.blocks: list[Block] = []
-        self.parts: list[list[tuple[Map, int]]] = []  # of each block's matrix, and their first unknowns
+        self.parts: list[Parts] = []  # of each block's matrix
+        self.firsts: dict[Latent | None, int] = {None: 0}  # of each source's unknowns
+        self.states: list[tuple[Latent, Parts]] = []  # and the matrices of their equalities
 
     def require(self, holds: Any) -> None:
         if is_false(holds):
             raise Unreadable
         self.is_sound = self.is_sound & namespace(holds).all(holds)
 
-    def children(self, expression: Expression) -> tuple[list[int], list[tuple[Map, int]]]:
+    def first_of(self, source: Any) -> int:
+        """Unknowns get their places when they are first read, after those that they follow from."""
+        if source not in self.firsts:
+            drive = source.drive and self.children(-source.drive)[1]
+            self.firsts[source], self.size = self.size, self.size + source.count
+            if source.drive:
+                own = add([identity(source.count, self.dtype), source.recurrence.feedback.entrywise(operator.neg)])
+                self.states.append((source, [*drive, (own, self.firsts[source])]))
+        return self.firsts[source]
+
+    def children(self, expression: Expression) -> tuple[list[int], Parts]:
         """Blocks for its terms, and the parts of its own matrix."""
-        children, parts = [], [(expression.maps[None], 0)] if None in expression.maps else []
+        children = []
+        parts = [(rows, self.first_of(key)) for key, rows in expression.maps.items() if not isinstance(key, Term)]
         for term in expression.terms:
             self.require(term.is_sound)
-            link = expression.maps[term]
             if not term.has_kinks:
-                children.append(self.block(term.atom, term.argument, in_best_form(link)))
-            elif (
-                len((link := as_sparse(link)).values) * term.atom.pieces
-                > (term.count + self.size) ** 2 + term.argument.size
-            ):
-                parts.append((link, self.stand_in(term, link)))
-            elif len(link.values):
+                children.append(self.block(term.atom, term.argument, in_best_form(expression.maps[term])))
+                continue
+            link = as_sparse(expression.maps[term])
+            is_shared = len(link.values) * term.atom.pieces > (term.count + self.size) ** 2 + term.argument.size
+            if isinstance(term.atom, LargestSums):
+                hinges, levels = self.above_levels(term, link)
+                children, parts = [*children, hinges], [*parts, levels]
+            elif isinstance(term.atom, RunningMaximum):
+                parts.append(self.above(term.argument, link, term.atom.pieces))
+            elif is_shared:  # unknowns that stand for its results are fewer than a copy for each use
+                parts.append(
+                    self.above(
+                        Expression({term: identity(term.count, self.dtype)}, np.zeros(term.count, self.dtype)), link, 1
+                    )
+                )
+            else:
                 children.append(self.private_copy(term, link))
         return children, parts
 
@@ -61,15 +87,41 @@ class _Forest:
         unit = Sparse(np.ones(len(used), self.dtype), pattern)
         return self.block(atom, argument, in_best_form(unit) if link.shape[0] == 1 else unit)
 
-    def stand_in(self, term: Term, link: Sparse) -> int:
-        """New unknowns that are at least the term's results. That is smaller than a copy for each use."""
+    def above(self, entries: Expression, link: Sparse, steps: int) -> tuple[Sparse, int]:
+        """New unknowns that are at least the entries, and at least those of the step before, as `link` reads them."""
         self.require(link.values >= 0)
-        first, own = self.size, identity(term.count, self.dtype)
-        self.size += term.count
-        at = self.block(Nonpositive(), Expression({term: own}, np.zeros(term.count, self.dtype)))
-        self.parts[at].append((own.scaled(-own.values), first))
-        self.blocks[at] = dataclasses.replace(self.blocks[at], stands_for=first)
-        return first
+        latent, width = Latent(entries.size), entries.size // steps
+        own, every = latent.expression(self.dtype), np.arange(entries.size)
+        rises = [total([own.take(every[:-width]), -own.take(every[width:])])] if steps > 1 else []
+        at = self.block(Nonpositive(), joined([total([entries, -own]), *rises]))
+        self.blocks[at] = dataclasses.replace(self.blocks[at], rule=Rule(self.firsts[latent], latent.count, steps))
+        return link, self.firsts[latent]
+
+    def above_levels(self, term: Term, link: Sparse) -> tuple[int, tuple[Sparse, int]]:
+        """For each sum that `link` reads, the hinges above a level of its own; and the levels' part of the matrix."""
+        self.require(link.values >= 0)
+        pieces, uses, entries = term.atom.pieces, len(link.values), term.argument
+        count, xp = entries.size // pieces, namespace(link.values)
+        ranks, columns = np.divmod(link.pattern.columns, count)
+        if pieces * uses > MOST_ENTRIES / 8:
+            raise Unreadable
+        if (
+            uses > 2 * count and sum(map(entries_of, entries.maps.values())) > 4 * entries.size
+        ):  # short rows are cheaper to repeat
+            entries = entries.as_unknowns()
+        latent, owners = Latent(uses), np.tile(np.arange(uses), pieces)
+        excess = total(
+            [entries.take(places_of((pieces, count))[:, columns].ravel()), -latent.expression(self.dtype).take(owners)]
+        )
+        added = summing(link.pattern.rows[owners], link.shape[0], np.ones(len(owners), self.dtype))
+        weights = link.values[owners]
+        at = self.block(
+            Hinge(xp.stack([0 * weights, weights])), excess, in_best_form(added) if link.shape[0] == 1 else added
+        )
+        rule = Rule(self.firsts[latent], uses, ranks=tuple((ranks + 1).tolist()))
+        self.blocks[at] = dataclasses.replace(self.blocks[at], rule=rule)
+        costs = summing(link.pattern.rows, link.shape[0], link.values * (ranks + 1).astype(self.dtype))
+        return at, (costs, rule.first)
 
     def block(self, atom: Any, argument: Expression, link: Map | None = None) -> int:
         lowest = None
@@ -102,17 +154,27 @@ class _Forest:
         for child in children:
             self.blocks[child] = dataclasses.replace(self.blocks[child], parent=parent)
 
-    def matrix(self, parts: Sequence[tuple[Map, int]]) -> Map | None:
+    def matrix(self, parts: Parts) -> Map | None:
         widened = [part if part.shape[1] == self.size else part.widened(self.size, first) for part, first in parts]
         return in_best_form(add(widened)) if parts else None
 
+    def equalities(self, given: Rows | None) -> tuple[Equalities | None, tuple[States, ...]]:
+        parts, states = [] if given is None else [([((rows := _in_force(given))[0], 0)], rows[1])], []
+        for latent, own in self.states:
+            states.append(States(latent.recurrence, self.firsts[latent], sum(len(targets) for _, targets in parts)))
+            parts.append((own, latent.drive.offset))
+        if not parts:
+            return None, ()
+        matrix, targets = stacked([self.matrix(own) for own, _ in parts]), [targets for _, targets in parts]
+        return Equalities(matrix, matrix.entrywise(abs), namespace(*targets).concatenate(targets)), tuple(states)
 
-def _in_force(rows: Rows) -> tuple[Dense, Any, Any]:
+
+def _in_force(rows: Rows) -> tuple[Map, Any, Any]:
     """A row whose limit is +inf is scaled by zero, so that neither the pattern nor the matrix depends on the limits."""
     xp, is_idle = namespace(rows.limits), rows.limits == np.inf
     if xp is np and not is_idle.any():
-        return Dense(rows.matrix), rows.limits, is_idle
-    return Dense(rows.matrix, (~is_idle).astype(rows.limits.dtype)), xp.where(is_idle, 0, rows.limits), is_idle
+        return rows.matrix, rows.limits, is_idle
+    return rows.matrix.scaled((~is_idle).astype(rows.limits.dtype)), xp.where(is_idle, 0, rows.limits), is_idle
 
 
 def _bound_rows(constraints: Constraints, is_free: Any, size: int, dtype: Any) -> Expression | None:
@@ -162,15 +224,11 @@ def _assemble(objective: Expression, inequalities: list, constraints: Constraint
         if array is None or not extra
         else namespace(array).pad(array, [(0, 0)] * (array.ndim - 1) + [(0, extra)], constant_values=fill)
     )
-    equalities = None
-    if constraints.equalities is not None:
-        rows, targets, _ = _in_force(constraints.equalities)
-        equalities = Equalities(padded(rows.array(), 0), targets)
     return Form(
         tuple(blocks),
         np.zeros(forest.size, dtype) if slope is None else slope.array()[0],
         objective.offset[0],
-        equalities,
+        *forest.equalities(constraints.equalities),
         padded(lower, -np.inf),
         padded(upper, np.inf),
         padded(is_free, True),

@@ -27,6 +27,16 @@ def _iota(*, shape: tuple, dimension: int, **_: Any) -> np.ndarray:
     return _broadcast(np.arange(shape[dimension]), shape=shape, broadcast_dimensions=(dimension,))
 
 
+def _pad(a: np.ndarray, fill: np.ndarray, *, padding_config: tuple) -> np.ndarray:
+    for axis, (before, after, between) in enumerate(padding_config):
+        places = before + np.arange(a.shape[axis]) * (between + 1)
+        size, a = before + after + max(a.shape[axis] * (between + 1) - between, 0), np.moveaxis(a, axis, 0)
+        padded, is_kept = np.full((size, *a.shape[1:]), fill), (places >= 0) & (places < size)
+        padded[places[is_kept]] = a[is_kept]
+        a = np.moveaxis(padded, 0, axis)
+    return a
+
+
 _UFUNCS = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative, "max": np.maximum}
 _UFUNCS |= {"min": np.minimum, "abs": np.abs, "sqrt": np.sqrt, "square": np.square, "sign": np.sign, "eq": np.equal}
 _UFUNCS |= {"ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal}
@@ -36,6 +46,7 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
     "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
     "convert_element_type": lambda a, **_: a,
     "iota": _iota,
+    "pad": _pad,
     "reduce_sum": lambda a, *, axes, **_: a.sum(axis=tuple(axes)),
     "reshape": lambda a, *, new_sizes, dimensions, **_: a.transpose(dimensions or range(a.ndim)).reshape(new_sizes),
     "rev": lambda a, *, dimensions: np.flip(a, dimensions),

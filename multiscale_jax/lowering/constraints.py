@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+import scipy.sparse
 from jax import Array
+from jax.experimental.sparse import JAXSparse
 
 from ..core.box import Box
 from ..core.constraints import ConvexConstraint, LinearConstraint, Multipliers
@@ -17,18 +19,19 @@ from ..core.control import is_traced, record, static, sum_at
 from ..core.inputs import as_args, as_array, is_array
 from ..core.variables import Layout, flat_layout, join_arrays, ravel
 from ..kernels.numerics import clip, epsilon, namespace
+from ..linalg.maps import Dense, Map, Sparse, from_array, in_best_form, stacked
 from ..reading.callbacks import UNTRACEABLE, from_numpy
 from ..reading.tracing import Traced, trace
 from .expression import Unreadable
+from .products import from_jax
 from .reader import Reader
-
-MOST_CONSTRAINED = 5000
+from .scans import LONG_SCAN
 
 
 class Rows(NamedTuple):
     """matrix·x ≤ limits, or = limits. A row whose limit is +inf is not in force."""
 
-    matrix: Array
+    matrix: Map
     limits: Array
     places: Array  # among the user's multipliers; counted from one, and negative for a lower limit
 
@@ -82,6 +85,15 @@ class Order:
         return Multipliers(bounds, tuple(joined[start:end] for start, end in zip(ends, ends[1:], strict=False)))
 
 
+class _Function(NamedTuple):
+    """Its results must not be positive. Each is one of the user's `size` rows, at its upper limit or its lower."""
+
+    fn: Traced
+    rows: np.ndarray
+    signs: np.ndarray
+    size: int
+
+
 def _numbers(value: Any, name: str, dtype: Any) -> Any:
     """A NumPy array if it is known, so that its signs and infinities can be seen."""
     if is_traced(value):
@@ -89,7 +101,6 @@ def _numbers(value: Any, name: str, dtype: Any) -> Any:
     if type(value) in (float, int) or (type(value) is np.ndarray and value.dtype == dtype):
         return np.asarray(value, dtype)
     with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-        value = value.todense() if type(value).__name__ in ("BCOO", "BCSR") else value
         return np.asarray(as_array(value, name), dtype)
 
 
@@ -167,8 +178,8 @@ def _bound(side: Any, layout: Layout, x: Array, default: float) -> Any:
     return ravel([parts[at] for at in range(len(layout.shapes))])
 
 
-def _as_affine(fn: Callable[[Any], Any], x: Array) -> tuple[Any, Any] | None:
-    """The matrix and offset of a function of the flat x, if it is affine."""
+def _as_affine(fn: Callable[[Any], Any], x: Array, has_equalities: bool) -> tuple[Any, Any] | None:
+    """The matrix and offset of a function of the flat x, if it is affine. Limits on many states get no matrix."""
     try:
         traced = trace(fn, x, flat_layout(x), (), (), "a constraint", is_scalar=False)
     except UNTRACEABLE:
@@ -183,14 +194,36 @@ def _as_affine(fn: Callable[[Any], Any], x: Array) -> tuple[Any, Any] | None:
             )
             return (matrix, offset) if all(fits(at).all() for at in (*points, *-points)) else None
     with contextlib.suppress(Unreadable):
-        if not (found := Reader(traced).result()).terms:
+        if not (found := (reader := Reader(traced)).result()).terms:
+            if any(found.maps):
+                if found.size > LONG_SCAN and not has_equalities:
+                    return None, found.offset
+                found = reader.as_one_map()
             rows = found.maps.get(None)
-            return np.zeros((found.size, x.size), x.dtype) if rows is None else rows.array(), found.offset
+            return np.zeros((found.size, x.size), x.dtype) if rows is None else in_best_form(rows), found.offset
     return None
 
 
-def _from_scipy(given: Any, x: Array, flat: Layout) -> LinearConstraint | tuple[Any, np.ndarray]:
-    """A linear constraint; or a traced function that must not be positive, and the sign of each of its results."""
+def _each(fn: Traced, signs: Any) -> _Function:
+    count = fn.program.size(fn.program.graph.outputs[0])
+    return _Function(fn, np.arange(count), np.where(signs < 0, -1, 1), count)
+
+
+def _between(fn: Callable[[Any], Any], lb: Any, ub: Any, count: int, x: Array) -> _Function:
+    """Of an affine function, which may have both limits."""
+    lower, upper = (
+        _spread(side, (count,), "limits of constraints", x.dtype, far) for side, far in ((lb, -np.inf), (ub, np.inf))
+    )
+    _check_order(lower, upper, "constraints")
+    sides, rows = np.nonzero(np.isfinite([lower, upper]))
+    signs, limits = (2 * sides - 1).astype(x.dtype), np.where(sides, upper[rows], lower[rows])
+    excess = lambda x: signs * (jnp.ravel(jnp.asarray(fn(x)))[rows] - limits)
+    return _Function(
+        trace(excess, x, flat_layout(x), (), (), "a constraint", is_scalar=False), rows, 2 * sides - 1, count
+    )
+
+
+def _from_scipy(given: Any, x: Array, flat: Layout) -> LinearConstraint | _Function:
     if isinstance(given, dict):
         kind, args = str(given.get("type")).lower(), given.get("args", ())
         if kind not in ("eq", "ineq") or not callable(given.get("fun")):
@@ -199,8 +232,11 @@ def _from_scipy(given: Any, x: Array, flat: Layout) -> LinearConstraint | tuple[
         lb, ub = 0.0, 0.0 if kind == "eq" else np.inf
     else:
         fn, jac, lb, ub = given.fun, given.jac if callable(given.jac) else None, given.lb, given.ub
-    if (affine := _as_affine(fn, x)) is not None:
+    affine = _as_affine(fn, x, bool(np.any(np.asarray(lb) == np.asarray(ub))))
+    if affine is not None and affine[0] is not None:
         return LinearConstraint(affine[0], np.asarray(lb) - affine[1], np.asarray(ub) - affine[1])
+    if affine is not None:
+        return _between(fn, lb, ub, affine[1].size, x)
     has_lower, has_upper = np.isfinite(np.asarray(lb, float)), np.isfinite(np.asarray(ub, float))
     if np.any(has_lower & has_upper):
         raise ValueError(
@@ -215,58 +251,64 @@ def _from_scipy(given: Any, x: Array, flat: Layout) -> LinearConstraint | tuple[
         return lambda x: signs.astype(x.dtype) * (jnp.asarray(fn(x)) - limits.astype(x.dtype)) - (signs == 0)
 
     try:
-        return trace(excess(fn), x, flat, (), (), "a constraint", is_scalar=False), signs
+        return _each(trace(excess(fn), x, flat, (), (), "a constraint", is_scalar=False), signs)
     except UNTRACEABLE as error:
         if jac is None:
             raise TypeError("constraints must be affine, be written in jax.numpy, or come with their jac.") from error
     shape = np.shape(fn(np.ones(x.size) if is_traced(x) else np.asarray(x)))
-    return trace(excess(from_numpy(fn, jac, shape)), x, flat, (), (), "a constraint", is_scalar=False), signs
+    return _each(trace(excess(from_numpy(fn, jac, shape)), x, flat, (), (), "a constraint", is_scalar=False), signs)
 
 
-def _split(given: Any, x: Array, first: int) -> tuple[list[Rows], Rows]:
-    """The inequalities and the equalities. A row whose kind is traced is in both, and in force in one."""
-    matrix = _numbers(given.A, "A of a LinearConstraint", x.dtype)
-    matrix = matrix[None] if matrix.ndim == 1 else matrix
-    if matrix.ndim != 2 or matrix.shape[1] != x.size:
+def _as_map(given: Any, x: Array) -> Map:
+    name = "A of a LinearConstraint"
+    if isinstance(given, Dense | Sparse):
+        return given
+    is_sparse = scipy.sparse.issparse(given) or isinstance(given, JAXSparse)
+    given = given if is_sparse else _numbers(given, name, x.dtype)
+    if given.ndim not in (1, 2) or given.shape[-1] != x.size:
         raise ValueError(
-            f"constraints must have a matrix A with {x.size} columns, one for each unknown, not shape {matrix.shape}."
+            f"constraints must have a matrix A with {x.size} columns, one for each unknown, not shape {given.shape}."
         )
+    if scipy.sparse.issparse(given):
+        matrix = Sparse.from_scipy(given.reshape(-1, x.size))
+        return in_best_form(Sparse(_numbers(matrix.values, name, x.dtype), matrix.pattern))
+    if is_sparse and (matrix := from_jax(given, x.dtype)) is not None:
+        return in_best_form(matrix)
+    return from_array(_numbers(as_array(given, name) if is_sparse else given, name, x.dtype).reshape(-1, x.size))
+
+
+def _split(given: Any, x: Array, first: int) -> tuple[list[Rows], list[Rows], int]:
+    """The inequalities, the equalities and their number. A row whose kind is traced is in both, and in force in one."""
+    matrix = _as_map(given.A, x)
+    count = matrix.shape[0]
     lower = _spread(given.lb, matrix.shape[:1], "lb of constraints", x.dtype, -np.inf)
     upper = _spread(given.ub, matrix.shape[:1], "ub of constraints", x.dtype, np.inf)
     _check_order(lower, upper, "constraints")
-    xp, places, every = (
-        namespace(lower, upper),
-        np.arange(first, first + len(matrix), dtype=np.int32),
-        np.ones(len(matrix), bool),
-    )
+    xp, places, every = namespace(lower, upper), np.arange(first, first + count, dtype=np.int32), np.ones(count, bool)
     may_bind = [every if is_traced(side) else np.isfinite(side) for side in (lower, upper)]
     is_equal = lower == upper if all(may.any() for may in may_bind) else ~every
     surely_equal = every if given.lb is given.ub else ~every if is_traced(is_equal) else is_equal
-    some: Any = lambda array, rows: (
-        array if rows.all() else array[rows] if rows.any() else np.empty((0, *array.shape[1:]))
-    )
-    signed = lambda array, sign: array if sign > 0 else -array
-    take = lambda rows, sign, limits: Rows(signed(some(matrix, rows), sign), some(limits, rows), sign * places[rows])
+
+    def take(rows: Any, sign: int, limits: Any) -> list[Rows]:
+        if not rows.any():
+            return []
+        kept, limits = (matrix, limits) if rows.all() else (matrix.take(np.flatnonzero(rows)), limits[rows])
+        return [Rows(kept if sign > 0 else kept.scaled(np.full(len(limits), -1, x.dtype)), limits, sign * places[rows])]
+
     sides = [
-        take(may & ~surely_equal, sign, xp.where(is_equal, np.inf, sign * side))
+        part
         for may, sign, side in zip(may_bind, (-1, 1), (lower, upper), strict=True)
+        for part in take(may & ~surely_equal, sign, xp.where(is_equal, np.inf, sign * side))
     ]
-    return sides, take(
-        may_bind[0] & may_bind[1] if is_traced(is_equal) else is_equal, 1, xp.where(is_equal, upper, np.inf)
-    )
+    may_be_equal = may_bind[0] & may_bind[1] if is_traced(is_equal) else is_equal
+    return sides, take(may_be_equal, 1, xp.where(is_equal, upper, np.inf)), count
 
 
 def _stacked(parts: list[Rows]) -> Rows | None:
-    parts = [part for part in parts if len(part.places)]
-    return Rows(*(namespace(*column).concatenate(column) for column in zip(*parts, strict=True))) if parts else None
-
-
-def check_size(size: int, name: str) -> None:
-    if size > MOST_CONSTRAINED:
-        raise ValueError(
-            f"{name} would need a dense matrix, so the limit is {MOST_CONSTRAINED:,} unknowns, not {size:,}. "
-            "Bounds have no limit."
-        )
+    if not parts:
+        return None
+    matrices, *columns = zip(*parts, strict=True)
+    return Rows(stacked(matrices), *(namespace(*column).concatenate(column) for column in columns))
 
 
 def read_constraints(bounds: Any, constraints: Any, x: Any, layout: Layout) -> Constraints | None:
@@ -276,8 +318,6 @@ def read_constraints(bounds: Any, constraints: Any, x: Any, layout: Layout) -> C
     )
     if bounds is None and not constraints:
         return None
-    if constraints:
-        check_size(x.size, "constraints")
     lower = upper = None
     if bounds is not None:
         sides = _sides(bounds, layout, x.size)
@@ -293,19 +333,19 @@ def read_constraints(bounds: Any, constraints: Any, x: Any, layout: Layout) -> C
         if isinstance(given, dict | scipy.optimize.NonlinearConstraint):
             found = _from_scipy(given, x, flat_layout(x))
         elif isinstance(given, ConvexConstraint):
-            found = trace(given.fn, x, layout, (), as_args(given.args), "a constraint", is_scalar=False), np.ones(())
+            found = _each(trace(given.fn, x, layout, (), as_args(given.args), "a constraint", is_scalar=False), 1)
         elif not isinstance(given, LinearConstraint | scipy.optimize.LinearConstraint):
             raise TypeError(
                 f"constraints must be LinearConstraint, ConvexConstraint or SciPy's forms, not {type(given).__name__}."
             )
-        if isinstance(found, tuple):
-            functions.append(found[0])
-            sizes.append(found[0].program.size(found[0].program.graph.outputs[0]))
-            places.append((np.where(found[1] < 0, -1, 1) * np.arange(first, first + sizes[-1])).astype(np.int32))
+        if isinstance(found, _Function):
+            functions.append(found.fn)
+            sizes.append(found.size)
+            places.append((found.signs * (first + found.rows)).astype(np.int32))
         else:
-            unequal, equal = _split(found, x, first)
-            rows, equalities = [*rows, *unequal], [*equalities, equal]
-            sizes.append(np.shape(found.A)[0] if np.ndim(found.A) == 2 else 1)
+            unequal, equal, count = _split(found, x, first)
+            rows, equalities = rows + unequal, equalities + equal
+            sizes.append(count)
     return Constraints(
         lower, upper, _stacked(rows), _stacked(equalities), tuple(functions), tuple(places), tuple(sizes)
     )

@@ -10,9 +10,16 @@ import numpy as np
 
 from ..atoms.atom import Atom
 from ..atoms.polyhedral import Hinge
-from ..core.control import is_traced, sum_at
+from ..core.control import is_traced, on_host, sum_at
 from ..kernels.numerics import namespace
-from ..linalg.maps import Map, Sparse, add, as_sparse, compose, summing
+from ..linalg.maps import Dense, Map, Sparse, add, as_sparse, compose, entries_of, identity, stacked, summing, zeros
+from ..linalg.recurrence import Recurrence
+
+# The most entries of a map that is made whole.
+MOST_ENTRIES = 2**26
+# A map with fewer entries or columns is cheap however it is written. A larger one is not multiplied out, if that would
+# make it this many times as large as its factors.
+_LARGE, _WIDE, _SWOLLEN = 2**18, 200, 8
 
 
 class Unreadable(Exception):
@@ -34,10 +41,22 @@ class Term:
 
 
 @dataclasses.dataclass(eq=False)
+class Latent:
+    """Unknowns that the form adds to x. With a `drive` they are tied by equalities: to it, or to its `recurrence`."""
+
+    count: int
+    drive: "Expression | None" = None
+    recurrence: Recurrence | None = None
+
+    def expression(self, dtype: Any) -> "Expression":
+        return Expression({self: identity(self.count, dtype)}, np.zeros(self.count, dtype))
+
+
+@dataclasses.dataclass(eq=False)
 class Expression:
     """offset + Σ map·source, flattened. The source `None` is x."""
 
-    maps: dict[Term | None, Map]
+    maps: dict[Term | Latent | None, Map]
     offset: Any
 
     @property
@@ -46,14 +65,36 @@ class Expression:
 
     @property
     def terms(self) -> list[Term]:
-        return [source for source in self.maps if source is not None]
+        return [source for source in self.maps if isinstance(source, Term)]
+
+    @property
+    def has_linear_part(self) -> bool:
+        return len(self.terms) < len(self.maps)
 
     @property
     def has_kinks(self) -> bool:
         return any(term.has_kinks for term in self.terms)
 
     def _changed(self, change: Callable[[Map], Map], offset: Any) -> "Expression":
-        return Expression({source: change(matrix) for source, matrix in self.maps.items()}, offset)
+        return _without_cancelled_kinks({source: change(matrix) for source, matrix in self.maps.items()}, offset)
+
+    def as_unknowns(self) -> "Expression":
+        """The same, as unknowns of its own if it is affine."""
+        if self.terms:
+            return self
+        once = Recurrence(zeros((self.size,) * 2, self.offset.dtype), 1)
+        return Latent(self.size, self, once).expression(self.offset.dtype)
+
+    def _before(self, count: int, entries: int, uses: Callable[[], np.ndarray]) -> "Expression":
+        """Ready for a map of so many rows and entries, which `uses` each of its own so often.
+
+        A long row that many others read, as in x − mean(x) or F·(Fᵀ·x), gets an unknown.
+        """
+        wide = [rows for rows in self.maps.values() if rows.shape[1] > _WIDE and count * rows.shape[1] > _LARGE]
+        lengths = lambda rows: rows.pattern.counts if isinstance(rows, Sparse) else np.full(self.size, rows.shape[1])
+        after = sum(min(uses() @ lengths(rows), count * rows.shape[1]) for rows in wide)
+        is_swollen = after > max(_LARGE, _SWOLLEN * (entries + sum(map(entries_of, wide))))
+        return self.as_unknowns() if is_swollen else self
 
     def scaled(self, factors: Any) -> "Expression":
         factors = namespace(factors).broadcast_to(factors, (self.size,)).astype(self.offset.dtype)
@@ -66,34 +107,47 @@ class Expression:
         """−1 takes a zero."""
         if len(places) == self.size and np.array_equal(places, np.arange(self.size)):
             return self
-        offset = namespace(self.offset).where(places < 0, 0, self.offset[places])
-        return self._changed(lambda matrix: matrix.take(places), offset)
+        own = self._before(len(places), len(places), lambda: np.bincount(places[places >= 0], minlength=self.size))
+        offset = namespace(own.offset).where(places < 0, 0, own.offset[places])
+        return own._changed(lambda matrix: matrix.take(places), offset)
 
     def mapped(self, outer: Map) -> "Expression":
-        is_linear = namespace(self.offset) is np and not self.offset.any() and is_traced(outer)
-        offset = np.zeros(outer.shape[0], self.offset.dtype) if is_linear else outer.dot(self.offset)
-        return self._changed(lambda matrix: compose(outer, matrix), offset)
+        is_dense, (count, inner) = isinstance(outer, Dense), outer.shape
+        uses = lambda: np.full(inner, count) if is_dense else np.bincount(outer.pattern.columns, minlength=inner)
+        own = self._before(count, entries_of(outer), uses)
+        is_linear = namespace(own.offset) is np and not own.offset.any() and is_traced(outer)
+        offset = np.zeros(count, own.offset.dtype) if is_linear else outer.dot(own.offset)
+        return own._changed(lambda matrix: compose(outer, matrix), offset)
 
     def __neg__(self) -> "Expression":
         return self.scaled(-1)
 
 
+def _without_cancelled_kinks(maps: dict, offset: Any) -> Expression:
+    """While their weights are known to be zero. A traced factor would hide that."""
+    for source, link in list(maps.items()):
+        if isinstance(source, Term) and source.has_kinks:
+            maps[source] = link = as_sparse(link) if isinstance(link, Sparse) or on_host(link) else link
+            if not entries_of(link):
+                del maps[source]
+    return Expression(maps, offset)
+
+
 def total(parts: Sequence[Expression]) -> Expression:
     sources = dict.fromkeys(source for part in parts for source in part.maps)
     maps = {source: add([part.maps[source] for part in parts if source in part.maps]) for source in sources}
-    return Expression(maps, functools.reduce(lambda a, b: a + b, (part.offset for part in parts)))
+    return _without_cancelled_kinks(maps, functools.reduce(lambda a, b: a + b, (part.offset for part in parts)))
 
 
 def joined(parts: Sequence[Expression]) -> Expression:
     """One after another."""
-    ends = np.cumsum([part.size for part in parts])
-    every = np.arange(ends[-1])
-    places = lambda part, end: np.where((every >= end - part.size) & (every < end), every - (end - part.size), -1)
-    return total([part.take(places(part, end)) for part, end in zip(parts, ends, strict=True) if part.size])
-
-
-def identity(size: int, dtype: Any) -> Sparse:
-    return Sparse.selecting(np.arange(size), size, np.ones(size, dtype))
+    parts = [part for part in parts if part.size]
+    sources = {source: matrix.shape[1] for part in parts for source, matrix in part.maps.items()}
+    offsets = [part.offset for part in parts]
+    empty = lambda part, width: zeros((part.size, width), part.offset.dtype)
+    column = lambda source, width: stacked([part.maps.get(source) or empty(part, width) for part in parts])
+    maps = {source: column(source, width) for source, width in sources.items()}
+    return Expression(maps, namespace(*offsets).concatenate(offsets))
 
 
 def unknowns(size: int, dtype: Any) -> Expression:
@@ -118,7 +172,7 @@ def span(expression: Expression) -> tuple[Any, Any]:
     """Limits on each entry, whatever x is."""
     low = high = expression.offset
     for source, matrix in expression.maps.items():
-        if source is None:
+        if not isinstance(source, Term):
             is_moved = matrix.entrywise(abs).dot(np.ones(matrix.shape[1], low.dtype)) != 0
             reach = namespace(is_moved, low).where(is_moved, np.inf, 0 * expression.offset)
             low, high = low - reach, high + reach

@@ -8,12 +8,15 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from ..atoms.atom import Expansion
+from ..atoms.ordered import Rule
 from ..core.control import record, set_at, static
 from ..kernels.numerics import clip
+from ..linalg.maps import Map
+from ..linalg.recurrence import Recurrence
+from ..linalg.sparse import Factors
 
 OBJECTIVE = -1
 
@@ -29,8 +32,7 @@ class Block:
     parent: int | None = static(default=None)
     has_children: bool = static(default=False)
     has_curves: bool = static(default=False)  # among its descendants
-    # The first of the unknowns that stand for its children's results, which too many others read to be eliminated.
-    stands_for: int | None = static(default=None)
+    rule: Rule | None = static(default=None)  # for unknowns of its own
 
     @property
     def is_constraint(self) -> bool:
@@ -42,8 +44,18 @@ class Block:
 
 
 class Equalities(NamedTuple):
-    matrix: Array
+    matrix: Map
+    sizes: Map
     targets: Array
+
+
+@record
+class States:
+    """Unknowns from `first` on, which the equalities from `row` on tie to those before them."""
+
+    recurrence: Recurrence
+    first: int = static()
+    row: int = static()
 
 
 @record
@@ -51,7 +63,8 @@ class Form:
     blocks: tuple[Block, ...]
     slope: Any
     constant: Array
-    equalities: Equalities | None
+    equalities: Equalities | None  # the user's, and then those of the states
+    states: tuple[States, ...]
     lower: Any
     upper: Any
     is_free: Any  # `None` if no unknown's bounds meet
@@ -60,6 +73,7 @@ class Form:
     count: int = static()  # of the user's unknowns, which come first
     bounds: int | None = static()  # the block that holds them
     constraints: tuple[int, ...] = static()  # the blocks of the user's inequalities
+    factors: Factors = static(default_factory=Factors)
 
     @functools.cached_property
     def atoms(self) -> list:
@@ -76,7 +90,25 @@ class Form:
 
     @property
     def may_be_infeasible(self) -> bool:
-        return bool(self.constraints) or self.equalities is not None
+        return bool(self.constraints) or self.given_equalities > 0
+
+    @property
+    def order(self) -> int:
+        """Of its Newton system."""
+        return self.slope.size + (0 if self.equalities is None else len(self.equalities.targets))
+
+    @property
+    def given_equalities(self) -> int:
+        return self.states[0].row if self.states else len(self.equalities.targets) if self.equalities else 0
+
+    def rolled_out(self, x: Array) -> Array:
+        """With the states that the user's unknowns lead to."""
+        for states in self.states:
+            (matrix, _, targets), count = self.equalities, states.recurrence.feedback.shape[0]  # type: ignore[misc]
+            own = slice(states.first, states.first + count)
+            drive = (targets - matrix.dot(set_at(x, own, 0)))[states.row : states.row + count]
+            x = set_at(x, own, states.recurrence.states(drive))
+        return x
 
     def clip(self, x: Array) -> Array:
         return clip(x, self.lower, self.upper)
@@ -128,7 +160,12 @@ def evaluate(form: Form, x: Array, epigraphs: Any = None, known: Point | None = 
     flow, arguments, results, expansions = Flow(), [], [], []
     for at, block in enumerate(form.blocks):
         expansion, result = None, None
-        if known is not None and not block.has_children and form.count == x.size:
+        if block.rule is not None and epigraphs is None:
+            own = slice(block.rule.first, block.rule.first + block.rule.count)
+            u = flow.into(at, block.linear(set_at(x, own, 0)) + block.offset)
+            best = block.rule.best(u)
+            x, u = set_at(x, own, best), u + block.linear(set_at(0 * x, own, best))
+        elif known is not None and not block.has_children and form.count == x.size:
             u, expansion = known.arguments[at], known.expansions[at]
         else:
             u = flow.into(at, block.linear(x) + block.offset)
@@ -139,9 +176,6 @@ def evaluate(form: Form, x: Array, epigraphs: Any = None, known: Point | None = 
             result = (
                 block.atom.value(u) if epigraphs is None else epigraphs(at, u) if callable(epigraphs) else epigraphs[at]
             )
-        elif block.stands_for is not None and epigraphs is None:
-            own = np.arange(block.stands_for, block.stands_for + u.size)
-            x, u = set_at(x, own, x[own] + u[0]), 0 * u
         flow.add(block, result)
         arguments.append(u)
         results.append(result)

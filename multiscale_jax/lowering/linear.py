@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 from typing import Any
 
 import jax
@@ -12,17 +11,26 @@ import numpy as np
 from ..core.compiling import quick_jit
 from ..core.control import is_traced
 from ..kernels.numerics import namespace
-from ..linalg.maps import Dense, Pattern, Sparse, summing
+from ..linalg.maps import from_array, summing
 from ..reading.excerpt import Excerpt
 from ..reading.interpreter import Interpreter
 from ..reading.program import Graph, Node, Program, is_float, read
 from ..reading.rounding import MOVING
 from ..reading.shape import is_linear
 from .constants import known, run_node
-from .expression import Expression, Unreadable, places_of, total
+from .expression import MOST_ENTRIES, Expression, Unreadable, places_of, total
+from .products import dense_product, sparse_product
+from .scans import moving_inputs, running_sum
 
-# The most entries of a Jacobian that is taken whole.
-MOST_ENTRIES = 2**26
+ENTRYWISE = {"add", "add_any", "sub", "neg", "mul", "div", "select_n"}
+UNCHANGED = {"convert_element_type", "copy", "copy_p", "sharding_constraint", "name"}
+
+
+def _last_branch(program: Program, node: Node) -> tuple:
+    """Of a `cond` with one for each platform, all alike."""
+    if node.outputs not in program.inner:
+        program.inner[node.outputs] = read(node.params["branches"][-1])
+    return program.inner[node.outputs]
 
 
 def _is_affine_in(program: Program, graph: Graph, inputs: list[int]) -> bool:
@@ -35,20 +43,14 @@ def is_affine(program: Program, node: Node, varies: list[bool]) -> bool:
     """Whether `node` is affine in the inputs that vary. A loop or branch is, if all that it runs is."""
     if node.name == "triangular_solve":
         return not varies[0]
-    if node.name == "cond" and not node.bodies:  # one branch for each platform, all alike
-        branch = read(node.params["branches"][-1])[0]
+    if node.name == "cond" and not node.bodies:
+        branch = _last_branch(program, node)[0]
         return _is_affine_in(branch, branch.graph, list(np.compress(varies[1:], branch.graph.inputs)))
     if node.name not in ("scan", "cond") or (node.name == "cond" and varies[0]):
         return is_linear(program, node, varies)
-    for body in node.bodies:
-        moving = {name for name, flag in zip(body.inputs, varies[node.name == "cond" :], strict=True) if flag}
-        if node.name == "scan":  # what a pass makes of its state, the next one reads
-            for _ in (state := body.inputs[program.state_of(node)]):
-                reached = program.reached_from(list(moving), body)
-                moving |= {name for name, out in zip(state, body.outputs, strict=False) if out in reached}
-        if not _is_affine_in(program, body, list(moving)):
-            return False
-    return True
+    if node.name == "scan":
+        return _is_affine_in(program, node.bodies[0], list(moving_inputs(program, node, varies)))
+    return all(_is_affine_in(program, body, list(np.compress(varies[1:], body.inputs))) for body in node.bodies)
 
 
 def spread(value: Any, shape: tuple[int, ...], to: tuple[int, ...], dtype: Any) -> Any:
@@ -56,6 +58,12 @@ def spread(value: Any, shape: tuple[int, ...], to: tuple[int, ...], dtype: Any) 
     if isinstance(value, Expression):
         return value if shape == to else value.take(np.broadcast_to(places_of(shape), to).ravel())
     return namespace(value).broadcast_to(value.astype(dtype), to).ravel()
+
+
+def operands(program: Program, node: Node, args: Any, dtype: Any) -> list:
+    """As flat arrays or expressions of the result's size."""
+    avals, shape = [program.avals[name] for name in node.inputs], program.avals[node.outputs[0]].shape
+    return [spread(arg, a.shape, shape, dtype if is_float(a) else a.dtype) for arg, a in zip(args, avals, strict=False)]
 
 
 def as_expression(value: Any, dtype: Any) -> Expression:
@@ -97,35 +105,6 @@ def _moved(program: Program, node: Node, args: list, result: int, dtype: Any) ->
     return total(moved).shifted(np.where(places == 0, np.nan if fill is None else fill, 0).astype(dtype))
 
 
-def contraction(program: Program, node: Node) -> list[tuple[tuple[int, ...], list[int]]]:
-    """For each side of a `dot_general`: its axes in the order batch, free, summed; and the sizes of those three."""
-    (summed, batch), found = node.params["dimension_numbers"], []
-    for side, name in enumerate(node.inputs):
-        shape = program.avals[name].shape
-        free = [axis for axis in range(len(shape)) if axis not in (*summed[side], *batch[side])]
-        sizes = [math.prod(shape[axis] for axis in axes) for axes in (batch[side], free, summed[side])]
-        found.append(((*batch[side], *free, *summed[side]), sizes))
-    return found
-
-
-def _product(program: Program, node: Node, args: list, dtype: Any) -> Expression:
-    side = int(isinstance(args[1], Expression))
-    (order, (batch, free, inner)), (data_order, (_, rows, _)) = (
-        contraction(program, node)[at] for at in (side, 1 - side)
-    )
-    places = places_of(program.avals[node.inputs[side]].shape).transpose(order).reshape(batch, free, inner)
-    data = args[1 - side].astype(dtype, copy=False).transpose(data_order).reshape(batch * rows, inner)
-    if batch == free == 1:
-        return args[side].take(places.ravel()).mapped(Dense(data))
-    grid = (batch, rows, free, inner) if side else (batch, free, rows, inner)
-    axis = 2 if side else 1
-    values = namespace(data).expand_dims(data.reshape(batch, rows, inner), axis)
-    values, columns = namespace(data).broadcast_to(values, grid), np.expand_dims(places_of(places.shape), 3 - axis)
-    count = batch * rows * free
-    pattern = Pattern(np.repeat(np.arange(count), inner), np.broadcast_to(columns, grid).ravel(), (count, places.size))
-    return args[side].take(places.ravel()).mapped(Sparse(values.ravel(), pattern))
-
-
 def _scattered(program: Program, node: Node, args: list, dtype: Any) -> Expression:
     """Where each update lands is what the matching gather, the primitive's transpose, reads."""
     whole, updates = (program.avals[node.inputs[at]] for at in (0, 2))
@@ -154,13 +133,17 @@ def by_jacobian(excerpt: Excerpt, constants: list, inputs: Expression) -> Expres
         raise Unreadable
     with contextlib.nullcontext() if is_traced(constants) else jax.core.eval_context():
         matrix, offset = map(known, _jacobian(excerpt, constants, np.zeros(inputs.size, inputs.offset.dtype)))
-    return inputs.mapped(Dense(matrix)).shifted(offset)
+    return inputs.mapped(from_array(matrix)).shifted(offset)
 
 
 def linear(program: Program, node: Node, args: list, result: int, dtype: Any) -> Expression | None:
-    """One result of an affine node that is not entrywise; `None` if there is no rule for it."""
+    """One result of an affine node; `None` if there is no rule for it."""
+    if node.name in ENTRYWISE:
+        return entrywise(node.name, operands(program, node, args, dtype), dtype)
     places = [arg for arg, name in zip(args, node.inputs, strict=True) if not is_float(program.avals[name])]
-    if node.name in ("squeeze", "expand_dims") or (node.name == "reshape" and not node.params["dimensions"]):
+    if node.name in ("squeeze", "expand_dims", *UNCHANGED) or (
+        node.name == "reshape" and not node.params["dimensions"]
+    ):
         return args[0]
     if node.name in MOVING and not is_traced(places):
         return _moved(program, node, args, result, dtype)
@@ -170,7 +153,34 @@ def linear(program: Program, node: Node, args: list, result: int, dtype: Any) ->
         targets = np.broadcast_to(places_of(kept), shape).ravel()
         return args[0].mapped(summing(targets, count, np.ones(len(targets), dtype)))
     if node.name == "dot_general":
-        return _product(program, node, args, dtype)
+        return dense_product(program, node, args, dtype)
+    if node.name in ("bcoo_dot_general", "bcsr_dot_general"):
+        return sparse_product(program, node, args, dtype)
     if node.name in ("scatter-add", "scatter_add") and not is_traced(places):
         return _scattered(program, node, args, dtype)
+    if node.name == "cumsum":
+        return running_sum(node, args[0], program.avals[node.inputs[0]].shape)
+    if node.name == "cond" and not node.bodies:
+        results = run_program(*_last_branch(program, node), args[1:], dtype)
+        return results and as_expression(results[result], dtype)
     return None
+
+
+def run_affine(program: Program, graph: Graph, constants: dict, args: list, dtype: Any) -> list | None:
+    """Its results, for arguments of which some are expressions; `None` if a step has no rule."""
+    values = constants | dict(zip(graph.inputs, args, strict=True))
+    for node in graph.nodes:
+        own = [values[name] for name in node.inputs]
+        if any(isinstance(arg, Expression) for arg in own):
+            results = [linear(program, node, own, at, dtype) for at in range(len(node.outputs))]
+        else:
+            results = run_node(program, node, own, {k: v for k, v in values.items() if not isinstance(v, Expression)})
+        if any(result is None for result in results):
+            return None
+        values.update(zip(node.outputs, results, strict=True))
+    return [values[name] for name in graph.outputs]
+
+
+def run_program(program: Program, arrays: list, numbers: list, args: list, dtype: Any) -> list | None:
+    constants = {name: known(value) for name, value in program.constants(arrays, numbers).items()}
+    return run_affine(program, program.graph, constants, args, dtype)

@@ -26,7 +26,11 @@ def library_function(node: Node) -> str | None:
         return None
     body = node.params["call_jaxpr"]
     name, _, place = str(getattr(body, "jaxpr", body).debug_info.func_src_info).partition(" at ")
-    return name if re.search(r"[/\\]jax[/\\]_src[/\\](lax|ops|scipy)[/\\]", place) else None
+    return name if re.search(r"[/\\]jax[/\\]_src[/\\](lax|ops|scipy|numpy)[/\\]", place) else None
+
+
+def is_slogdet(node: Node) -> bool:
+    return "slogdet" in (library_function(node) or "") and (len(node.inputs), len(node.outputs)) == (1, 2)
 
 
 def may_kink(program: Program, node: Node) -> bool:

@@ -13,8 +13,8 @@ from ..linalg.maps import summing
 from ..reading.program import Node, is_float
 from . import patterns, piecewise
 from .constants import is_false
-from .expression import Expression, Unreadable, absolute, applied, joined, places_of, span
-from .linear import MOST_ENTRIES, contraction
+from .expression import MOST_ENTRIES, Expression, Unreadable, absolute, applied, joined, places_of, span
+from .products import contraction
 from .roots import power_root, square_root
 from .scope import Scope
 from .values import Kind, Value

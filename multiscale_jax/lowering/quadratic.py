@@ -103,7 +103,8 @@ class Quadratic:
 def is_quadratic(form: Form) -> bool:
     is_plain = lambda block: block.is_constraint or (block.atom.is_quadratic and block.parent == OBJECTIVE)
     has_rows = form.may_be_infeasible or form.bounds is not None
-    return has_rows and not form.may_be_unsound and all(is_plain(b) and not b.has_children for b in form.blocks)
+    is_given = form.slope.size == form.count and not form.may_be_unsound
+    return has_rows and is_given and all(is_plain(b) and not b.has_children for b in form.blocks)
 
 
 def _weights(block: Block) -> Array:
@@ -120,7 +121,7 @@ def stacked(form: Form) -> Quadratic:
     bounds = [] if form.bounds is None else [form.blocks[form.bounds]]
     blocks = [*tops, *(form.blocks[at] for at in form.constraints), *bounds]
     parts = [(block.matrix or Dense(np.zeros((block.offset.size, size), dtype)), block.offset) for block in blocks]
-    parts += [(Dense(form.equalities.matrix), -form.equalities.targets)] if form.equalities else []
+    parts += [(form.equalities.matrix, -form.equalities.targets)] if form.equalities else []
     rows = [part if isinstance(part, Dense) else Dense(part.array()) for part, _ in parts]
     join = lambda arrays: namespace(*arrays).concatenate(arrays)
     counts = [form.blocks[at].offset.size for at in form.constraints]

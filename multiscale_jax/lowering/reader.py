@@ -10,19 +10,33 @@ from ..atoms.norms import Norm
 from ..reading.program import Node, is_float
 from ..reading.rounding import ADDING, MOVING
 from ..reading.tracing import Traced
-from . import patterns
+from . import patterns, sorting, spectra
 from .constants import run_node
 from .expression import Expression, Unreadable, applied
 from .kinks import nonlinear
-from .linear import by_jacobian, entrywise, is_affine, linear, spread
+from .linear import ENTRYWISE, UNCHANGED, by_jacobian, is_affine, linear, run_program, spread
+from .scans import is_long, lifted_scan
 from .scope import Scope
 from .values import Kind, Value
 
-_ENTRYWISE = {"add", "add_any", "sub", "neg", "mul", "div", "select_n"}
-_UNCHANGED = {"convert_element_type", "copy", "copy_p", "sharding_constraint", "name"}
 _COMPLEX_LINEAR = MOVING | ADDING | {"sub", "neg", "convert_element_type", "complex", "conj", "fft", "real", "imag"}
 # Each remainder compiles its own queries, so more than this many are joined into one.
 _MOST_REMAINDERS = 4
+# Each raises `Unreadable` where it does not apply.
+_RULES = {
+    "sort": sorting.sorted_entries,
+    "top_k": sorting.sorted_entries,
+    "cummax": sorting.running_extreme,
+    "cummin": sorting.running_extreme,
+    "scan": sorting.accumulated,
+    "eigh": spectra.eigenvalues,
+    "svd": spectra.singular_values,
+    "abs": spectra.sizes_of_eigenvalues,
+    "reduce_max": spectra.extreme,
+    "reduce_min": spectra.extreme,
+    "reduce_sum": spectra.sum_of_logarithms,
+    "custom_jvp_call": spectra.signed_log_determinant,
+}
 
 
 def _is_complex(aval: Any) -> bool:
@@ -58,18 +72,26 @@ class Reader(Scope):
         """The whole function, taken to be smooth."""
         return self.remainder(self.program.graph.outputs[0], lambda name: name == self.x.name)
 
+    def as_one_map(self) -> Expression:
+        """The whole function, which is affine, by its Jacobian."""
+        return by_jacobian(*self.excerpt(self.program.graph.outputs[0], lambda name: name == self.x.name))
+
     def _read(self, node: Node, args: list) -> list[Value]:
         program, moving = self.program, [arg for arg in args if isinstance(arg, Value)]
         avals = [program.avals[name] for name in node.outputs]
         if node.name == "stop_gradient":  # as of the largest entry in `logsumexp`, which cancels
             return [self.smooth(node.outputs[0])]
+        if node.name in _RULES:
+            with contextlib.suppress(Unreadable):
+                return _RULES[node.name](self, node, args)
         if any(value.kind is Kind.COMPLEX for value in moving) or any(map(_is_complex, avals)):
             if (found := self._complex(node, moving)) is not None:
                 return found
-        elif node.name in _UNCHANGED and is_float(avals[0]) and is_float(program.avals[node.inputs[0]]):
+        elif node.name in UNCHANGED and is_float(avals[0]) and is_float(program.avals[node.inputs[0]]):
             return moving
         elif is_affine(program, node, [isinstance(arg, Value) for arg in args]):
-            return [self._linear(node, args, moving, at) for at in range(len(avals))]
+            found = [self._linear(node, args, moving, at) for at in range(len(avals))]
+            return self._with_states(node, args, found) if node.name == "scan" else found
         elif len(avals) == 1 or patterns.legs(program, node):
             with contextlib.suppress(Unreadable):
                 return [nonlinear(self, node, args, moving), *map(Value, node.outputs[1:])]
@@ -90,7 +112,7 @@ class Reader(Scope):
     def _linear(self, node: Node, args: list, moving: list[Value], result: int) -> Value:
         name, kinds = node.outputs[result], {value.kind for value in moving}
         has_kinks, remainders = any(value.has_kinks for value in moving), sum(value.remainders for value in moving)
-        root = self.shared_root(node, moving) if node.name in _ENTRYWISE else None
+        root = self.shared_root(node, moving) if node.name in ENTRYWISE else None
         if not has_kinks and Kind.CURVE in kinds and root is not None:
             return self.smooth(name, root)
         if not has_kinks and (kinds == {Kind.SMOOTH} or remainders > _MOST_REMAINDERS):
@@ -98,11 +120,8 @@ class Reader(Scope):
         found = Value(
             name, Kind.AFFINE if kinds == {Kind.AFFINE} else Kind.ATOMS, has_kinks, args, remainders=remainders
         )
-        if node.name not in _ENTRYWISE:
-            general = lambda: by_jacobian(*self.excerpt(name, lambda other: other in node.inputs))
-            found.build = lambda *args: linear(self.program, node, list(args), result, self.dtype) or general()
-            return found
-        found.build = lambda *args: entrywise(node.name, self.spread(node, args), self.dtype)
+        general = lambda: by_jacobian(*self.excerpt(name, lambda other: other in node.inputs))
+        found.build = lambda *args: linear(self.program, node, list(args), result, self.dtype) or general()
         if root is not None and all(value.pieces is not None for value in moving):
             with contextlib.suppress(Unreadable):
                 found.root, found.pieces = self.pieces(node, args, moving, node.name)
@@ -114,6 +133,16 @@ class Reader(Scope):
             at = int(args[0] is moving[0])
             found.multiple = moving[0], spread(args[at], args[at].shape, self.shape(name), self.dtype)
         return found
+
+    def _with_states(self, node: Node, args: list, results: list[Value]) -> list[Value]:
+        """The long results of a scan read its states, which they share. The others keep their Jacobians."""
+        lift = lambda *args: lifted_scan(self.program, node, list(args), self.data, self.dtype, run_program)
+        states = Value(node.outputs[0], Kind.AFFINE, False, args, lift)
+        for at, result in enumerate(results):
+            if result.kind is Kind.AFFINE and is_long(self.program, node, [isinstance(a, Value) for a in args], at):
+                pick = lambda lifted, *args, at=at, dense=result.build: dense(*args) if lifted is None else lifted[at]
+                result.needs, result.build = [states, *args], pick
+        return results
 
     def _complex(self, node: Node, moving: list[Value]) -> list[Value] | None:
         """Complex values are read only on their way from real affine ones to a real part or a modulus."""

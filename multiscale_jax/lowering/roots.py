@@ -8,10 +8,10 @@ from ..atoms.norms import Norm, Power, PowerNorm
 from ..atoms.quadratic import Product, Square
 from ..core.linear import cholesky, cholesky_solve, identity_like
 from ..kernels.numerics import epsilon, namespace, positive_or
+from ..linalg.dense import MOST_DENSE
 from ..linalg.maps import Dense, as_sparse
-from ..linalg.newton import MOST_DENSE
 from .constants import is_false, is_zero
-from .expression import Expression, Unreadable, absolute, applied, joined
+from .expression import Expression, Latent, Unreadable, absolute, applied, joined
 
 
 def _by_result(inside: Expression, power: Any) -> tuple[Expression, int, Any]:
@@ -62,8 +62,10 @@ def square_root(inside: Expression, unknowns: Expression) -> Expression:
     atoms = [term.atom for term in inside.terms]
     if not atoms or not all(isinstance(atom, Square | Product) for atom in atoms):
         raise Unreadable
-    if None not in inside.maps and all(isinstance(atom, Square) for atom in atoms):
+    if not inside.has_linear_part and all(isinstance(atom, Square) for atom in atoms):
         entries, pieces, is_sound = _by_result(inside, 2)
+    elif any(isinstance(source, Latent) for source in inside.maps):
+        raise Unreadable
     elif (
         inside.size == 1 and unknowns.size <= MOST_DENSE and all(list(t.argument.maps) == [None] for t in inside.terms)
     ):
@@ -77,7 +79,7 @@ def square_root(inside: Expression, unknowns: Expression) -> Expression:
 
 def power_root(inside: Expression, exponent: Any) -> Expression:
     """(Σ w·|u|ᵖ + c)^exponent, where the exponent is 1/p."""
-    if None in inside.maps or not inside.terms or not all(isinstance(term.atom, Power) for term in inside.terms):
+    if inside.has_linear_part or not inside.terms or not all(isinstance(term.atom, Power) for term in inside.terms):
         raise Unreadable
     dtype, powers = inside.offset.dtype, [term.atom.exponent for term in inside.terms]  # type: ignore[attr-defined]
     entries, pieces, is_sound = _by_result(inside, powers[0][0])

@@ -14,7 +14,7 @@ from ..reading.tracing import Traced
 from . import piecewise
 from .constants import known
 from .expression import Expression, Unreadable, applied, joined, unknowns
-from .linear import as_expression, spread
+from .linear import as_expression, operands
 from .values import Expressions, Kind, Value
 
 
@@ -72,11 +72,8 @@ class Scope:
         is_alike = lambda value: value.root is moving[0].root and self.shape(value.name) == self.shape(node.outputs[0])
         return moving[0].root if moving and all(map(is_alike, moving)) else None
 
-    def spread(self, node: Node, args: Any, shape: tuple[int, ...] | None = None) -> list:
-        """Operands as flat arrays or expressions of the result's size."""
-        shape = self.shape(node.outputs[0]) if shape is None else shape
-        kind = lambda name: self.dtype if is_float(self.program.avals[name]) else self.program.avals[name].dtype
-        return [spread(arg, self.shape(name), shape, kind(name)) for arg, name in zip(args, node.inputs, strict=False)]
+    def spread(self, node: Node, args: Any) -> list:
+        return operands(self.program, node, args, self.dtype)
 
     def pieces(self, node: Node, args: list, moving: list[Value], kind: str) -> tuple[Value, piecewise.Piecewise]:
         """The node as a function of its operands' root; or failing that, of its one operand."""

@@ -129,6 +129,11 @@ def _freeze(value: Any) -> Hashable:
     return value
 
 
+def structure_of(jaxpr: Any) -> Hashable:
+    """Equal for two jaxprs if they take the same steps on the same constants."""
+    return _freeze(jaxpr)
+
+
 def _rule_key(node: Node, avals: list) -> Hashable:
     """What a custom rule computes. Its function says nothing, since it may read settings that have changed."""
     rule = node.params.get("jvp_jaxpr_fun") or node.params["bwd"]
@@ -244,6 +249,7 @@ class Program:
         self.number_names = tuple(tuple(group) for group in reader.numbers.values())
         self.kinds = {node.name for node in graph.walk()}
         self.makers = {name: node for node in graph.walk() for name in node.outputs}
+        self.inner: dict[tuple[int, ...], tuple] = {}  # programs that lowering has made of nodes, by their outputs
 
     def size(self, name: int) -> int:
         return math.prod(getattr(self.avals[name], "shape", ()))

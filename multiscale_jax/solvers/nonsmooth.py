@@ -17,7 +17,7 @@ from ..cutting.oracle import BatchedOracle, HostRound, TracedRound
 from ..cutting.parallel_bundle import ParallelBundle
 from ..interior.method import SmoothedNewton
 from ..kernels.numerics import PyTree, Scalar, full_precision
-from ..linalg.newton import MOST_DENSE
+from ..linalg.dense import MOST_DENSE
 from ..lowering.constraints import read_constraints
 from ..lowering.expression import Unreadable
 from ..lowering.reader import Reader

@@ -28,7 +28,7 @@ from ..interior.method import SmoothedNewton
 from ..interior.state import Posed
 from ..lowering.assembly import assemble
 from ..lowering.constants import known
-from ..lowering.constraints import Constraints, check_size
+from ..lowering.constraints import Constraints
 from ..lowering.expression import Expression, Unreadable, applied, summed, unknowns
 from ..lowering.quadratic import is_quadratic
 from ..lowering.reader import Reader
@@ -71,7 +71,6 @@ def pose_form(
     problem, given = pose(None, start, layout, SmoothedNewton(), **options), constraints or Constraints.none()
     functions = [_lowered_constraint(fn) for fn in given.functions]
     if problem.radius is not None:
-        check_size(start.size, "radius, beside kinks or constraints,")
         offsets = unknowns(start.size, start.dtype).shifted(-known(start))
         functions.append(applied(Norm(start.size), offsets).shifted(-problem.radius))
     form = assemble(objective, functions, given, start.size, spare)
