@@ -93,7 +93,11 @@ def norm(x: Any, axis: int = -1) -> Array:
         return _norm_in_one_kernel(x, axis)
     eps, least, most = _limits(x.dtype)
     squares = np.vecdot(x, x, axis=axis)  # type: ignore[call-overload]
-    if least / eps < squares < most if x.ndim == 1 else ((least / eps < squares) & (squares < most)).all():
+    if (
+        least / eps < squares < most
+        if x.ndim == 1
+        else squares.size and least / eps < squares.min() and squares.max() < most
+    ):
         return np.sqrt(squares)
     peak = np.abs(x).max(axis=axis, keepdims=True, initial=0)
     scaled = x / np.where((peak > 0) & (peak < np.inf), peak, 1)
@@ -121,7 +125,7 @@ def all_finite(value: Array, gradient: Array) -> Array:
     return xp.isfinite(value) & xp.isfinite(gradient).all(axis=-1)
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=16)
 def _generic(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     direction = np.random.default_rng(0).normal(size=shape)
     return (direction / np.linalg.norm(direction)).astype(dtype)

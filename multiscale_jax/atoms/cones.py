@@ -24,12 +24,12 @@ def _weights(weight: Array, slack_left: Array, dual_left: Array) -> tuple[Array,
     """A Newton step leaves about h/(h + weight) of a slack, where h is the curvature that the row meets.
 
     So those shares give h, and the weights above and below it at which a pass gains a third of the digits. A
-    stiffer one would drown h in the rounding of the factorization, and a softer one would let rounding move x far.
+    stiffer one would drown h in the rounding of the factorization.
     """
     xp, gain = namespace(weight), epsilon(weight) ** (-1 / 3)
     slack_left, dual_left = (xp.clip(abs(finite_or(left)), gain**-2, 1) for left in (slack_left, dual_left))
     curvature = weight * slack_left / dual_left
-    return curvature * gain, curvature / gain
+    return curvature * gain, xp.minimum(curvature / gain, weight)
 
 
 class Orthant:

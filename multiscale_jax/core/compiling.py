@@ -30,14 +30,16 @@ def quick_jit(fn: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
     return lambda *args: (plain if is_traced(args) or is_staging() else quick())(*args)
 
 
-def _stays(leaf: Any) -> bool:
+def _on_host(leaf: Any) -> Any:
+    if type(leaf) is np.ndarray:
+        return leaf if leaf.ndim else leaf[()]
     is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return is_key or scipy.sparse.issparse(leaf)
+    return leaf if is_key or scipy.sparse.issparse(leaf) else np.asarray(leaf)[()]
 
 
 def to_host(tree: PyTree) -> PyTree:
     """`tree` as NumPy arrays and scalars. On the CPU nothing is copied. Random keys and SciPy's sparse arrays stay."""
-    return jax.tree.map(lambda leaf: leaf if _stays(leaf) else np.asarray(leaf)[()], tree)
+    return jax.tree.map(_on_host, tree)
 
 
 def light(step: F) -> F:

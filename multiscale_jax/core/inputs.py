@@ -118,10 +118,16 @@ def as_rows(data: PyTree, name: str = "data") -> PyTree:
     return data
 
 
+@functools.cache
+def _fixed_key() -> Array:
+    with jax.ensure_compile_time_eval():
+        return jax.random.wrap_key_data(jax.device_put(np.zeros(2, np.uint32)), impl="threefry2x32")
+
+
 def as_key(key: Any) -> Array:
     """A typed random key from a typed key, a raw key or `None`, which means a fixed seed."""
     if key is None:
-        return jax.random.wrap_key_data(jax.device_put(np.zeros(2, np.uint32)), impl="threefry2x32")
+        return _fixed_key()
     if is_array(key) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
         return key
     if is_array(key) and key.dtype == np.uint32 and key.ndim == 1:

@@ -66,6 +66,8 @@ def cholesky_solve(factor: Any, b: Array) -> Array:
     """(LLᵀ)⁻¹b for a vector b."""
     if namespace(factor, b) is jnp:
         return _traced_solve(factor, b)
+    if len(factor) <= _UNTHREADED:
+        return in_lapack("potrs", factor.dtype)(factor.T, b)[0]
     return lower_solve(factor, lower_solve(factor, b), transposed=True)
 
 

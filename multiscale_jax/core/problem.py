@@ -48,6 +48,7 @@ class Problem:
     constrained: bool = static()
     prepared: Any = None  # by `Method.prepared`
     box: Box | None = None  # the bounds, for a method that `takes_box`
+    is_watched: bool = static(default=True)  # whether the value of every step is read
 
     @property
     def start(self) -> Array:

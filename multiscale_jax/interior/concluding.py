@@ -1,5 +1,6 @@
 """One pass of a finish, and what its certificate shows."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from jax import Array
 
 from ..core.control import first_of, select, when
 from ..core.problem import Problem, Report, default_rtol, report
-from ..evidence.certificate import MEANT, Certificate, certify
+from ..evidence.certificate import MEANT, ROUNDINGS, Certificate, certify
 from ..evidence.claims import zero_length
 from ..evidence.curvature import CHORD_POINTS, diagonal_of, is_not_convex, least_curvature
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, unit
@@ -16,6 +17,7 @@ from . import finish
 from .distance import distance_bound
 from .finish import Finish, Goal
 from .iterate import Iterate
+from .progress import PATIENCE
 from .state import FINISH, PATH, Best, Relief, State, queries
 from .system import System
 
@@ -76,18 +78,33 @@ def _after(last: Finish, done: Finish, now: Iterate, proof: Certificate, budget:
     return done._replace(closes=closes, z=z, imbalance=proof.bound.imbalance), is_spent | is_decided
 
 
+def _is_far(done: Finish) -> Any:
+    """Whether a pass moved too far to have ended at rounding. On the host the next then needs no certificate."""
+    return (
+        done.passes < _LEAST_PASSES
+        and epsilon(done.decrement) ** 0.75 * abs(done.point.value) < done.decrement < np.inf
+    )
+
+
 def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Report]:
     xp, now, progress, best, lengths = namespace(problem.x0), state.now, state.progress, state.best, state.start.lengths
     form, (is_face, is_centre, is_farkas) = (
         state.relief.applied(problem.objective.form),
         (state.finish.goal == goal.value for goal in Goal),
     )
-    done, system, (solver, hessian) = finish.step(form, now, state.finish, state.factor, state.weight, state.stiffest)
+    last, passes, one_pass = (
+        state.finish,
+        1,
+        functools.partial(finish.step, form, now, state.factor, state.weight, state.stiffest),
+    )
+    done, system, (solver, hessian) = one_pass(last)
+    while xp is np and is_face and _is_far(done) and passes + _LEAST_PASSES < budget:
+        last, passes, (done, system, (solver, hessian)) = done, passes + 1, one_pass(done)
     x, duals = finish.result(form, now, done, lengths, state.weight)
     # A point on the active set is worth keeping even if its own multipliers proved nothing.
     x = select(is_farkas, form.clip(now.x), select(is_centre & (best.value <= state.point.value), best.x, x))
     proof = certify(form, x, duals, lengths)
-    primal, (done, is_spent) = proof.primal, _after(state.finish, done, now, proof, budget)
+    primal, (done, is_spent) = proof.primal, _after(last, done, now, proof, budget - passes + 1)
 
     may_settle = progress.may_settle | (problem.rtol > default_rtol(x))
     # A finish only corrects. Far out along a ray, everything would be rounding.
@@ -101,7 +118,7 @@ def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Repo
     is_judged = is_offered | (proof.contradiction > 0) | (is_spent & progress.is_last)
     found = when(
         is_judged,
-        lambda _: _error(problem, system, solver, hessian, proof, norm(done.point.x - state.finish.point.x)),
+        lambda _: _error(problem, system, solver, hessian, proof, norm(done.point.x - last.point.x)),
         none,
     )
     error, is_bent = xp.where(is_offered, found.error, np.inf), found.downward.any()
@@ -118,14 +135,17 @@ def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Repo
         Best(primal.point.x, primal.value, proof.gap, primal.violation, *multipliers),
         best,
     )
+    # A later finish would find the same point, and again no multipliers for it.
+    is_unbalanced = proof.is_complementary & (proof.bound.imbalance < ROUNDINGS) & progress.is_near
+    has_failed = (is_over & is_face & progress.is_near) * select(is_unbalanced, np.int32(PATIENCE), np.int32(1))
     goal = first_of(
         (~is_over, done.goal),
-        (is_face & may_settle, Goal.CENTRE.value),
+        (is_face & (may_settle | is_unbalanced), Goal.CENTRE.value),
         (is_centre & ~primal.is_tight & form.may_be_infeasible, Goal.FARKAS.value),
         otherwise=-1,
     )
-    zero = xp.where(is_close & (done.passes == 1) & ~is_farkas, finite_or(proof.zero), progress.zero)
-    progress = progress._replace(zero=zero, failures=progress.failures + (is_over & is_face & progress.is_near))
+    zero = xp.where(is_close & (done.passes == passes) & ~is_farkas, finite_or(proof.zero), progress.zero)
+    progress = progress._replace(zero=zero, failures=progress.failures + has_failed)
     done = when(is_over & ~is_met, lambda _: Finish.begin(form, goal, done.faces, now, state.point), done)
     unbounded = (state.weight == 0) & primal.is_feasible
     state = state._replace(finish=done, best=best, progress=progress)
@@ -145,9 +165,9 @@ def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Repo
         not_convex=not_convex,
         infeasible=infeasible,
         unbounded=unbounded,
-        stuck=progress.is_last & (goal < 0) & ~is_meant & (budget > _LEAST_PASSES),
+        stuck=progress.is_last & (goal < 0) & ~is_meant & (budget - passes >= _LEAST_PASSES),
         at_rounding=progress.is_near | (progress.failures > 0),
-        queries=queries(form, 3 + CHORD_POINTS * is_bent.astype(np.int32)),
-        rounds=1,
+        queries=queries(form, 2 + passes + CHORD_POINTS * is_bent.astype(np.int32), passes),
+        rounds=passes,
         phase=xp.where((goal < 0) | is_meant, PATH, FINISH),
     )

@@ -42,6 +42,7 @@ def _minimizer(form: Form, state: State) -> Array:
         system, scalings, zetas = system_at(form, done)
         return finish.advance(form, done, system, solver, scalings, zetas)[0], None
 
+    state = state._replace(start=state.start._replace(choice=state.start.choice._replace(twins=None)))
     solver = state.factor(system_at(lax.stop_gradient(form), state.finish)[0])[0]
     x = state.best.x if form.is_free is None else jnp.where(form.is_free, state.best.x, form.lower)
     point = evaluate(form, x, state.finish.point.results)

@@ -144,6 +144,10 @@ def advance(
     found = system.solve(solver, zetas, finish.y, closing)
     changes = for_cones(form, lambda atom, du, dt: atom.slack(du, dt), found.du, found.dt)
     z = for_cones(form, lambda atom, zeta, w, ds: zeta - atom.cone.weigh(w, ds), zetas, scalings, changes)
+    # The change in a sum of many children cancels, and a stiff weight would magnify its rounding.
+    z = [
+        y if b.is_constraint and b.has_children else own for b, y, own in zip(form.blocks, found.slopes, z, strict=True)
+    ]
     slacks = for_cones(form, lambda atom, u, t, ds: atom.slack(u, t) + ds, point.arguments, point.results, changes)
     dx, (is_pinned, places) = found.dx, _pins(form, finish)
     if has_remainder(form):  # which is never asked outside the bounds
@@ -156,7 +160,7 @@ def advance(
 
 
 def step(
-    form: Form, now: Iterate, finish: Finish, factor: Callable, weight: Array, stiffest: Any
+    form: Form, now: Iterate, factor: Callable, weight: Array, stiffest: Any, finish: Finish
 ) -> tuple[Finish, System, Any]:
     """One pass, after which rows whose signs came out wrong join or leave the active set."""
     xp, (z, scalings, zetas) = namespace(now.x), references(form, now, finish, stiffest)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from ..core.control import repeat, select, when
@@ -46,9 +47,13 @@ def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report
     damping = None if form.is_quadratic_program else (was.damping + _TETHER * epsilon(mu) * mu) / lengths**2
     factor = lambda system: state.factor(system, damping, _ACCURACY)[0]
     step = path.step(form, old, state.point, factor, state.weight, was.lessons, was.stride == 0)
-    progress, goal = review(problem, form, was, state.point, step, lengths, budget)
+    progress, goal = review(problem, form, was, old, step, lengths, budget)
 
-    is_suspect = (progress.short > 0) | ~(progress.doubt <= was.doubt) | (progress.stride > epsilon(lengths) ** -0.25)
+    is_suspect = (
+        (progress.short > 0)
+        | (~(progress.doubt <= was.doubt) & (was.stride > 0))
+        | (progress.stride > epsilon(lengths) ** -0.25)
+    )
     seeks_ray = (is_suspect | progress.is_on_a_tail) & (state.weight > 0)
     falls, never_rises = when(seeks_ray, lambda _: _rays(form, state, step), (no, no))
     has_ray = falls | (never_rises & progress.is_on_a_tail & has_remainder(form))
@@ -70,4 +75,7 @@ def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report
     finishes = (goal >= 0) & ~has_ray
     state = state._replace(finish=when(finishes, begin, state.finish))
     phase = select(finishes, FINISH, PATH)
-    return state, report(*state.answer(form), queries=queries(form, step.trials), rounds=step.trials, phase=phase)
+    # On the host the true value is found only if it will be read: by a history, or because the rounds run out.
+    is_read = namespace(no) is not np or problem.is_watched or budget <= step.trials + 1
+    x, value = state.answer(form) if is_read else (state.now.x[: form.count], state.point.value)
+    return state, report(x, value, queries=queries(form, step.trials), rounds=step.trials, phase=phase)

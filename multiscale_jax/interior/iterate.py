@@ -9,7 +9,7 @@ from ..kernels.numerics import namespace, tiny
 from ..lowering.form import Form
 from .system import Direction
 
-_MANY = 200
+_MANY = 128
 
 
 class Iterate(NamedTuple):
@@ -33,7 +33,9 @@ def leaps(form: Form) -> bool:
 
     Chains of constraints carry x and the multipliers far beyond what any one row shows. A few rows form no long chain.
     """
-    return form.order > _MANY and form.is_quadratic_program and form.may_be_infeasible and any(form.cones)
+    rows = sum(form.blocks[at].offset.size for at in form.constraints) + form.given_equalities
+    is_polyhedral = any(form.cones) and not any(cone and cone.is_curved for cone in form.cones)
+    return rows > _MANY and form.order > _MANY and form.is_quadratic_program and is_polyhedral
 
 
 def cones(form: Form, *lists: list) -> Iterator[tuple]:

@@ -13,14 +13,14 @@ from ..evidence.curvature import CHORD_POINTS, is_not_convex
 from ..kernels.numerics import generic_direction, namespace
 from ..lowering.form import OBJECTIVE, evaluate
 from .concluding import conclude
-from .factoring import is_surely_dense
+from .factoring import LEAST_SPARSE, choose, may_be_dense, may_be_sparse, sparse_system
 from .finish import Finish, Goal
 from .following import follow
-from .iterate import degree_of, equality_residual, for_cones, leaps
+from .iterate import degree_of, equality_residual, for_cones
 from .progress import Progress
 from .start import starting_point
 from .state import Best, Relief, Start, State
-from .system import constant_hessian
+from .system import System
 
 
 @method
@@ -51,8 +51,8 @@ class SmoothedNewton(Method):
         form, xp = problem.objective.form, namespace(problem.x0)
         x = form.clip(xp.concatenate([problem.x0, xp.zeros(form.slope.size - form.count, problem.x0.dtype)]))
         first, zero = evaluate(form, x), xp.zeros((), x.dtype)
-        hessian = constant_hessian(form, first) if is_surely_dense(form) else None
-        now, point, lengths, mu = starting_point(form, first, hessian)
+        choice = choose(form, first)
+        now, point, lengths, mu = starting_point(form, first, choice.hessian)
         # A compiled loop needs all its state from the start.
         faces = [] if xp is np else for_cones(form, lambda atom, s, z: atom.cone.face(s, z, s, z), now.s, now.z)
         slopes = [None if at == form.bounds else xp.zeros_like(block.offset) for at, block in enumerate(form.blocks)]
@@ -61,7 +61,10 @@ class SmoothedNewton(Method):
             Finish.begin(form, Goal.FACE.value, faces, now, point),
         )
         progress = Progress.at(mu * degree_of(form, now.s))
-        start, stiffest = Start(now, lengths, mu, hessian), lengths + np.inf if leaps(form) else None
+        start, stiffest = (
+            Start(now, lengths, mu, choice),
+            lengths + np.inf if form.order > LEAST_SPARSE and form.constraints else None,
+        )
         state = State(start, now, point, now, progress, finish, best, zero + 1, Relief(zero, now.y), stiffest)
 
         data = [point.value, *point.arguments, *([equality_residual(form, x)] if form.equalities else [])]
@@ -78,6 +81,21 @@ class SmoothedNewton(Method):
             not_convex=not_convex,
             stuck=is_unsound,
         )
+
+    def is_factored(self, problem: Problem, must_be_sparse: bool) -> bool:
+        """Whether its steps on a form on the host would factor a matrix. A sparse one's analysis is kept for them."""
+        form = problem.objective.form
+        if not may_be_sparse(form):
+            return may_be_dense(form) and not must_be_sparse
+        point = evaluate(form, np.zeros(form.slope.size, form.slope.dtype), lambda at, u: 1 + form.atoms[at].value(u))
+        s = for_cones(
+            form, lambda atom, u, t: atom.cone.at_least(atom.slack(u, t), 1.0), point.arguments, point.results
+        )
+        system = System(
+            form, point, s, for_cones(form, lambda atom, s: atom.cone.scaling(s, s), s), 1 + 0 * point.value
+        )
+        is_sparse = sparse_system(system, system.terms(False), None, 1 + point.x, lambda: 1 + point.x) is not None
+        return is_sparse or (may_be_dense(form) and not must_be_sparse)
 
     def dual(self, problem: Problem, state: State) -> Dual:
         posed, best = problem.objective, state.best

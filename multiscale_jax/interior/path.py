@@ -39,6 +39,7 @@ class Step(NamedTuple):
     doubt: Array  # an estimate of the gap that is left
     lessons: Lessons
     trials: Array
+    withheld: Array  # the share of the decrement that is owed to caution
 
 
 def _lengths(form: Form, now: Iterate, point: Point, move: Move, share: Any) -> tuple[Array, Array]:
@@ -132,4 +133,15 @@ def step(
     lifted = lambda z: for_cones(form, lambda atom, s, z: z + lift * atom.cone.inverse(s), new.s, z)
     new = new._replace(z=when(length < SHORT, lifted, new.z))
     new, point, length = select(xp.isfinite(gap + owed + point.value), (new, point, length), (now, system.point, zero))
-    return Step(new, point, predictor, corrector, solver, length, gap + owed, lessons, trials)
+    return Step(
+        new,
+        point,
+        predictor,
+        corrector,
+        solver,
+        length,
+        gap + owed,
+        lessons,
+        trials,
+        zero + system.withheld(corrector.direction),
+    )

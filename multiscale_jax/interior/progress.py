@@ -1,15 +1,18 @@
 """The course of the path: when it is worth finishing, and when it has stalled. None of this decides a status."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from ..core.control import first_of, select
+from ..atoms.cones import Orthant
+from ..core.control import first_of, select, when
 from ..core.problem import Problem, default_rtol
 from ..kernels.numerics import epsilon, finite_or, namespace, norm
-from ..lowering.form import Form, Point
+from ..lowering.form import Form
 from .finish import Goal
+from .iterate import Iterate, cones
 from .path import SHORT, Step
 from .search import Lessons
 
@@ -20,7 +23,9 @@ _RUN = 20
 # After a finish that fails, the next waits for the doubt to fall by this factor, but no more than so many steps.
 _FALL, _LONGEST_WAIT = 30, 3
 # After the first number of failures a point off the active set will do, and the second is a stall.
-_PATIENCE, _MOST_FAILURES = 2, 24
+PATIENCE, _MOST_FAILURES = 2, 24
+# A finish is tried early, each time that the doubt has fallen by the first factor, if no share is over the second.
+_EARLY, _CLEAR = 1e-3, 0.2
 
 
 class Progress(NamedTuple):
@@ -52,7 +57,7 @@ class Progress(NamedTuple):
 
     @property
     def may_settle(self) -> Array:
-        return (self.failures >= _PATIENCE) | self.is_last
+        return (self.failures >= PATIENCE) | self.is_last
 
 
 def _damping(old: Array, step: Step, lengths: Array) -> Array:
@@ -62,12 +67,18 @@ def _damping(old: Array, step: Step, lengths: Array) -> Array:
     return first_of((kept < 1 / 2, old + needed / 4), (kept < 1, old / 2), otherwise=old / 8)
 
 
+def _is_clear(form: Form, old: Iterate, step: Step) -> Array:
+    """Whether the predictor leaves little of each row's slack, or else of its multiplier. The shares add up to one."""
+    shares = (abs(ds / s * (1 + ds / s)).max() for _, s, ds in cones(form, old.s, step.predictor.ds))
+    return functools.reduce(namespace(step.doubt).maximum, shares, 0 * step.doubt) <= _CLEAR * (1 - _CLEAR)
+
+
 def review(
-    problem: Problem, form: Form, old: Progress, before: Point, step: Step, lengths: Array, budget: Array
+    problem: Problem, form: Form, old: Progress, before: Iterate, step: Step, lengths: Array, budget: Array
 ) -> tuple[Progress, Array]:
     """The progress after a step, and the `Goal` of the finish that is due, or −1."""
     xp, eps, point, found = namespace(old.doubt), epsilon(lengths), step.point, step.corrector.direction
-    withheld = old.damping * norm(found.dx / lengths) ** 2
+    withheld = step.withheld + (0 if form.is_quadratic_program else old.damping * norm(found.dx / lengths) ** 2)
     doubt, stride = step.doubt + withheld, norm((point.x - before.x) / lengths)
     size = abs(point.value) + eps**0.5 * (abs(form.slope) @ abs(point.x) + abs(form.constant))
     # A finish is cheap, so a tighter tolerance than the default does not put it off.
@@ -82,6 +93,9 @@ def review(
     is_near, has_fallen = doubt <= tolerance, (old.failures == 0) | (_FALL * doubt <= old.tried)
     # A minimum of zero gives no tolerance to come near, so each half of the digits gained is worth a try too.
     is_due = (is_near & (has_fallen | (old.waited >= _LONGEST_WAIT))) | (doubt <= eps**0.5 * old.tried)
+    if all(cone is Orthant for cone in form.cones if cone):
+        is_early = (doubt <= _EARLY * old.tried) & (form.is_quadratic_program or doubt <= _EARLY * size)
+        is_due = when(is_early & ~is_due, lambda _: _is_clear(form, before, step), is_due)
     is_due &= withheld <= found.decrement / 8
     may_contradict = (short > 1) & (short & (short - 1) == 0) & form.may_be_infeasible  # at the 2nd, 4th, 8th …
     goal = first_of((is_due | is_last, Goal.FACE.value), (may_contradict, Goal.FARKAS.value), otherwise=-1)

@@ -61,7 +61,10 @@ def _length(form: Form, point: Point, scales: Array, hessian: Array | None) -> A
     needs = [0 * x[0]]
     for block, u, expansion in zip(form.blocks, point.arguments, point.expansions, strict=True):
         if block.sizes is not None and (expansion is None or block.atom.is_quadratic):
-            distances = finite_or(u.ravel() / positive_or(block.sizes.dot(scales), np.inf))
+            sizes = block.sizes.dot(scales).reshape(u.shape)
+            if block.atom.cone and block.atom.cone.is_curved:  # a piece of a norm may be the rounding of zero
+                u, sizes = abs(u).sum(axis=0), sizes.sum(axis=0)
+            distances = finite_or(u / positive_or(sizes, np.inf))
             needs.append(distances.max() if block.is_constraint else abs(distances).mean())
     if form.equalities:
         needs.append((abs(equality_residual(form, x)) / positive_or(form.equalities.sizes.dot(scales), np.inf)).max())

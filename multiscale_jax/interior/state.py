@@ -11,7 +11,7 @@ from ..core.counting import tally
 from ..kernels.numerics import epsilon, namespace, positive_or
 from ..lowering.constraints import Order
 from ..lowering.form import Form, Point, evaluate
-from .factoring import factor
+from .factoring import Choice, factor
 from .finish import Finish
 from .iterate import Iterate, degree_of, gap_of, leaps
 from .progress import Progress
@@ -61,7 +61,7 @@ class Start(NamedTuple):
     iterate: Iterate
     lengths: Array
     mu: Array
-    hessian: Any  # its constant part
+    choice: Choice
 
 
 class State(NamedTuple):
@@ -74,7 +74,7 @@ class State(NamedTuple):
     best: Best
     weight: Array  # of the objective: 0 once a ray is found, when all that is left to find is a feasible point
     relief: Relief
-    stiffest: Any  # of the last step's sparse system, if the path `leaps`
+    stiffest: Any  # of the last step's sparse system, if there may be one
 
     def at(self, form: Form, iterate: Iterate) -> "State":
         return self._replace(now=iterate, point=evaluate(form, iterate.x, iterate.t))
@@ -87,12 +87,12 @@ class State(NamedTuple):
 
     def factor(self, system: System, damping: Array | None = None, accuracy: float = 1e-4) -> tuple[Any, Any]:
         """Each unknown is scaled as if it had at least the barrier's curvature at its distance from zero."""
-        xp, x, (_, lengths, first, hessian) = namespace(self.weight), self.now.x, self.start
+        xp, x, (_, lengths, first, choice) = namespace(self.weight), self.now.x, self.start
         mu = gap_of(system.form, self.now.s, self.now.z, 0 * first) / degree_of(system.form, self.now.s)
         mu = positive_or(mu, positive_or(xp.minimum(abs(self.point.value), first), first))
         size = xp.maximum(abs(x / lengths).sum() / x.size, xp.minimum(mu / first + epsilon(x), 1) ** 0.5)
         sizes = abs(x) + size * lengths
-        return factor(system, hessian, mu / sizes**2, lambda: self._typical(system, sizes, mu), damping, accuracy)
+        return factor(system, choice, mu / sizes**2, lambda: self._typical(system, sizes, mu), damping, accuracy)
 
     def _typical(self, system: System, sizes: Array, mu: Array) -> Array:
         """The curvature at which a move by `sizes` would change a slope by about as much as its terms."""
@@ -114,6 +114,6 @@ class State(NamedTuple):
         return x[: form.count], value
 
 
-def queries(form: Form, evaluations: Any) -> Array:
+def queries(form: Form, evaluations: Any, hessians: int = 1) -> Array:
     """Of a step. A remainder whose Hessian is not diagonal adds a product for each unknown."""
-    return tally(evaluations + form.slope.size * any(map(is_coupled, form.blocks)))
+    return tally(evaluations + hessians * form.slope.size * any(map(is_coupled, form.blocks)))

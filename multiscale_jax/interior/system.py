@@ -22,6 +22,7 @@ class Direction(NamedTuple):
     dx: Array
     du: list
     dt: list
+    slopes: list  # of the blocks with children
     dy: Any  # of the equalities' multipliers
     decrement: Array  # dxᵀ·K·dx
 
@@ -127,6 +128,14 @@ class System:
         left = model.radial + model.coupling * _along(gain * model.slope, levers_of(model.slope, model.curvature))
         return Series(compliance, gain, along, 1 / positive_or(left))  # nothing is left of an atom with no weight
 
+    def withheld(self, found: Direction) -> Any:
+        """What caution adds to a direction's decrement."""
+        blocks = zip(self.point.expansions, self.weights, found.du, strict=True)
+        extra = (
+            (at.chord - at.curvature) * weight * du * du for at, weight, du in blocks if at and at.chord is not None
+        )
+        return self.caution * sum(part.sum() for part in extra)
+
     def terms(self, skips_constant: bool) -> tuple[list[Gram], list[Gram], list[tuple[int, Map]]]:
         """K as the Gram matrices of the smooth atoms, those of the cones, and the remainders with their rows."""
         smooth: list[Gram] = []
@@ -182,7 +191,8 @@ class System:
             if dx is not None or block.has_children:
                 du[at] = flow.into(at, 0 * block.offset if dx is None else block.linear(dx))
             if block.atom.cone is None and not self.series[at]:
-                dt[at] = None if du[at] is None else _along(self.models[at].slope, du[at])
+                is_read = du[at] is not None and block.parent != OBJECTIVE
+                dt[at] = _along(self.models[at].slope, du[at]) if is_read else None
             if block.parent not in (None, OBJECTIVE):
                 rise = dt[at] if aims[at] is None and not self.series[at] else self._answer(at, du[at], 0, aims[at])[2]
                 if rise is not None:
@@ -190,22 +200,31 @@ class System:
         for at in reversed(range(len(blocks))):
             block, is_top = blocks[at], blocks[at].parent == OBJECTIVE
             is_leaf_curve = block.atom.cone is None and not block.has_children
+            if block.is_constraint and not block.has_children:
+                y[at] = aims[at][0]
+                continue
             if is_leaf_curve and (is_top or dx is not None):
                 y[at] = self.slopes[at]
                 continue
             weight = self.weights[at] if is_top else weight_of(block, y, self.of_objective)
             if is_leaf_curve:
                 y[at] = weighted(block, self.models[at].slope, weight)
+            elif dx is not None and not block.has_children:
+                dt[at] = _along(self.models[at].slope, du[at]) - self.models[at].compliance * (weight - aims[at][1])
             else:
                 y[at], du[at], dt[at] = self._answer(at, du[at], weight, aims[at])
         return y, du, dt
 
-    def _gradient(self, slopes: Sequence, multipliers: Any) -> Array:
-        """Of the Lagrangian, in x."""
-        form, gradient = self.form, self.of_objective * self.form.slope
+    def _gradient(self, slopes: Sequence, share: Any, multipliers: Any) -> Array:
+        """Of the Lagrangian, in x, with that share of its linear part and of the equalities."""
+        form, gradient = self.form, (share * self.of_objective) * self.form.slope
         for block, y in zip(form.blocks, slopes, strict=True):
             gradient = gradient if block.matrix is None else gradient + block.matrix.transposed_dot(y.ravel())
-        return gradient if form.equalities is None else gradient + form.equalities.matrix.transposed_dot(multipliers)
+        return (
+            gradient
+            if form.equalities is None
+            else gradient + form.equalities.matrix.transposed_dot(share * multipliers)
+        )
 
     def solve(
         self, solver: Any, zetas: Sequence, multipliers: Any, residual: Any, left: Array | None = None
@@ -215,8 +234,11 @@ class System:
         aims = [None if zeta is None else block.atom.adjoint(zeta) for block, zeta in zip(blocks, zetas, strict=True)]
         for at, total in self.totals.items() if left is not None else ():
             aims[at] = aims[at][0], aims[at][1] - left * (total - self.weights[at])  # type: ignore[index]
-        pull = -self._gradient(self._sweep(None, aims)[0], multipliers)
-        pull = pull if left is None else pull + left * self._gradient(self.slopes, multipliers)
+        slopes, closed = self._sweep(None, aims)[0], 1 if left is None else 1 - left
+        if left is not None:
+            pairs = zip(slopes, self.slopes, strict=True)
+            slopes = [closed * old if new is old else new - left * old for new, old in pairs]
+        pull = -self._gradient(slopes, closed, multipliers)
         dx, dy = solver.solve(pull, None if residual is None else -residual)
-        _, du, dt = self._sweep(dx, aims)
-        return Direction(dx, du, dt, dy, abs(pull @ dx))
+        slopes, du, dt = self._sweep(dx, aims)
+        return Direction(dx, du, dt, slopes, dy, abs(pull @ dx))

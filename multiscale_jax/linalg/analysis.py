@@ -63,7 +63,10 @@ class Analysis:
             partners.append(2 * rows[-1] + (~is_second & (others is not None)))
             lefts.append(first + left)
             rights.append(first + right)
-            long.append(first + np.flatnonzero(is_live & is_long[term_rows]))
+            in_long_rows = np.flatnonzero(is_live & is_long[term_rows])
+            long.append(
+                first + (in_long_rows[term_rows[in_long_rows].argsort(kind="stable")] if results else in_long_rows)
+            )
             has_multiplier.append(first_row + np.flatnonzero(is_long))
             self.primal, first_row, first = self.primal + results, first_row + count, first + len(term_rows)
         self.rows, self.columns, self.left, self.right, self.long, self.long_rows = map(

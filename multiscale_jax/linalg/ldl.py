@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import qdldl
+import scipy.sparse
 
 from .analysis import Analysis
 
@@ -44,6 +45,10 @@ class Factor:
         self.analysis, self.upper, self.lock = analysis, analysis.upper(), threading.Lock()
         self.lower, self.solver = self.upper.T, None
         self.numbers: Any = None
+        starts = analysis.multipliers.searchsorted(np.arange(len(analysis.long_rows) + 1))
+        entries = np.zeros(len(analysis.long)), analysis.unknowns, starts
+        self.squares = scipy.sparse.csr_array(entries, (len(analysis.long_rows), analysis.primal))  # of the long rows
+        self.squares_by_unknown = self.squares.T
 
     def _holds(self, numbers: Numbers) -> bool:
         is_same = lambda old, new: old is new or np.array_equal(old, new)
@@ -69,17 +74,20 @@ class Factor:
         self.own[: plan.primal] += numbers.diagonal
         if len(plan.long_rows):
             entries[plan.of_long] = values = values[plan.long]
-            self._regularize(diagonal, sizes, values * values, weights[plan.long_rows], eps)
+            self._regularize(diagonal, sizes, values, weights[plan.long_rows], eps)
         entries[plan.on_diagonal] = self.diagonal = np.where(self.is_free, diagonal, 1)
         if self.solver is None:  # on an identity it cannot fail, and a later failure leaves a residual
             self.solver = qdldl.Solver(self.analysis.upper(), upper=True)
         self.solver.update(self.upper, upper=True)
 
-    def _regularize(self, diagonal: Any, sizes: Any, squares: Any, weights: Any, eps: float) -> None:
+    def _regularize(self, diagonal: Any, sizes: Any, values: Any, weights: Any, eps: float) -> None:
         """Completes the diagonal. Also its `excess` over the true one, and the `metric` of a residual."""
         plan, first, is_equality = self.analysis, self.analysis.primal, weights == np.inf
-        by_row = lambda curvatures: np.bincount(plan.multipliers, squares / curvatures[plan.unknowns], len(weights))
-        by_unknown = lambda stiffness: np.bincount(plan.unknowns, squares * stiffness[plan.multipliers], first)
+        np.square(values, out=self.squares.data)
+        by_row, by_unknown = (
+            lambda curvatures: self.squares @ (1 / curvatures[:first]),
+            self.squares_by_unknown.__matmul__,
+        )
         typical = np.concatenate([self.numbers.typical, np.full(first - plan.size, np.inf)])
         compliance = by_row(typical)
         if first > plan.size:

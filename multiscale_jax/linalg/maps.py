@@ -63,6 +63,10 @@ class Sparse:
     def shape(self) -> tuple[int, int]:
         return self.pattern.shape
 
+    @property
+    def dtype(self) -> Any:
+        return self.values.dtype
+
     def _spread(self, by_row: Any) -> Array:
         return by_row if self.pattern.is_selection else by_row[self.pattern.rows]
 
@@ -162,6 +166,10 @@ class Dense:
     @property
     def shape(self) -> tuple[int, int]:
         return self.matrix.shape
+
+    @property
+    def dtype(self) -> Any:
+        return self.matrix.dtype
 
     def dot(self, x: Any) -> Array:
         return self.matrix @ x if self.scale is None else self.scale * (self.matrix @ x)

@@ -1,8 +1,6 @@
 """What a node is, where its own primitive does not say."""
 
-import re
-
-from ..reading.program import CUSTOM_RULES, Node, Program, name_of
+from ..reading.program import CUSTOM_RULES, Node, Program, library_function, name_of
 from ..reading.rounding import CURVES
 from ..reading.subgradients import squared
 
@@ -13,20 +11,13 @@ _KINKS |= {"scatter-max", "scatter-min", "reduce_window_max", "reduce_window_min
 # These branch, or shift by their largest entry, only to keep their digits.
 _SMOOTH_FUNCTIONS = {"_logsumexp_impl", "_softmax", "_rel_entr", "_log_ndtr", "log_ndtr"}
 _ARITHMETIC = {"add", "add_any", "sub", "neg", "mul", "select_n", "convert_element_type", "copy", "eq", "ne", "or"}
+# Where there is no kink, these only keep its digits or mark its domain.
+_GUARDS = {"gt", "ge", "lt", "le", "and", "not", "max", "min", "abs", "is_finite"}
 
 
 def made_by(program: Program, name: int, *kinds: str) -> Node | None:
     node = program.makers.get(name)
     return node if node is not None and node.name in kinds else None
-
-
-def library_function(node: Node) -> str | None:
-    """The name of the function behind a custom rule, if it is one of JAX's own numerical ones."""
-    if node.name != "custom_jvp_call":
-        return None
-    body = node.params["call_jaxpr"]
-    name, _, place = str(getattr(body, "jaxpr", body).debug_info.func_src_info).partition(" at ")
-    return name if re.search(r"[/\\]jax[/\\]_src[/\\](lax|ops|scipy|numpy)[/\\]", place) else None
 
 
 def is_slogdet(node: Node) -> bool:
@@ -53,13 +44,12 @@ def _ends_in_a_logarithm(program: Program, node: Node) -> bool:
     return any(made_by(program, step.inputs[0], "abs") for step in logarithms)
 
 
-def is_curve(program: Program, node: Node) -> bool:
+def is_curve(program: Program, node: Node, has_no_kink: bool = False) -> bool:
     """Whether each entry of its result is a smooth function of the same entries of its inputs."""
     if node.name == "custom_jvp_call":
         is_spread = lambda step: step.name == "broadcast_in_dim" and program.size(step.inputs[0]) == 1
-        steps = node.bodies[0].nodes
-        return name_of(node) == "logaddexp" or all(is_spread(step) or is_curve(program, step) for step in steps)
-    return node.name in CURVES or node.name in _ARITHMETIC
+        return all(is_spread(step) or is_curve(program, step, True) for step in node.bodies[0].nodes)
+    return node.name in CURVES or node.name in _ARITHMETIC or (has_no_kink and node.name in _GUARDS)
 
 
 def legs(program: Program, node: Node) -> tuple[int, int] | None:

@@ -44,8 +44,11 @@ def _is_complex(aval: Any) -> bool:
 
 
 class Reader(Scope):
-    def __init__(self, fn: Traced) -> None:
+    """A function that `is_smooth` by the user's word has no kinks: its branches only guard a domain, or its digits."""
+
+    def __init__(self, fn: Traced, is_smooth: bool = False) -> None:
         super().__init__(fn)
+        self.is_smooth = is_smooth
         seen: dict[Any, list] = {}
         with np.errstate(all="ignore"):
             for node in fn.program.graph.nodes:
@@ -81,18 +84,18 @@ class Reader(Scope):
         avals = [program.avals[name] for name in node.outputs]
         if node.name == "stop_gradient":  # as of the largest entry in `logsumexp`, which cancels
             return [self.smooth(node.outputs[0])]
-        if node.name in _RULES:
+        if node.name in _RULES and not self.is_smooth:
             with contextlib.suppress(Unreadable):
                 return _RULES[node.name](self, node, args)
         if any(value.kind is Kind.COMPLEX for value in moving) or any(map(_is_complex, avals)):
-            if (found := self._complex(node, moving)) is not None:
+            if not self.is_smooth and (found := self._complex(node, moving)) is not None:
                 return found
         elif node.name in UNCHANGED and is_float(avals[0]) and is_float(program.avals[node.inputs[0]]):
             return moving
         elif is_affine(program, node, [isinstance(arg, Value) for arg in args]):
             found = [self._linear(node, args, moving, at) for at in range(len(avals))]
             return self._with_states(node, args, found) if node.name == "scan" else found
-        elif len(avals) == 1 or patterns.legs(program, node):
+        elif not self.is_smooth and (len(avals) == 1 or patterns.legs(program, node)):
             with contextlib.suppress(Unreadable):
                 return [nonlinear(self, node, args, moving), *map(Value, node.outputs[1:])]
         return [self._other(node, name, moving) for name in node.outputs]
@@ -103,10 +106,12 @@ class Reader(Scope):
         moving = moving if inner is None else [self.values[inner.inputs[0]]]
         if node.name == "select_n" and any(map(self.is_outside, node.inputs[1:])):
             moving = [self.values[case] for case in node.inputs[1:] if case in self.values]
-        if any(value.has_kinks for value in moving) or patterns.may_kink(self.program, node):
+        if any(value.has_kinks for value in moving) or (not self.is_smooth and patterns.may_kink(self.program, node)):
             return Value(name)
         root = self.shared_root(node, moving)
-        is_curve = root is not None and root.kind is Kind.AFFINE and patterns.is_curve(self.program, node)
+        is_curve = (
+            root is not None and root.kind is Kind.AFFINE and patterns.is_curve(self.program, node, self.is_smooth)
+        )
         return self.smooth(name, root if is_curve and inner is None else None)
 
     def _linear(self, node: Node, args: list, moving: list[Value], result: int) -> Value:

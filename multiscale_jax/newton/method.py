@@ -12,7 +12,7 @@ from .matrix_free import Conjugate, matrix_free_step
 from .progress import WITHOUT_MATRIX, Progress, State
 from .wide import Wide, wide_step
 
-_ALWAYS_DENSE = 128
+ALWAYS_DENSE = 128
 
 
 @method
@@ -47,7 +47,7 @@ class NewtonCG(Method):
 
     def init(self, problem: Problem) -> tuple[State, Report]:
         point, size = evaluate(problem.objective, problem.x0), problem.x0.size
-        may_factor, starts_dense = size <= self.dense_limit, size <= min(self.dense_limit, _ALWAYS_DENSE)
+        may_factor, starts_dense = size <= self.dense_limit, size <= min(self.dense_limit, ALWAYS_DENSE)
         dense = (0 * point.x + np.inf, Wide.off(point.x), Last.none(point.x)) if may_factor else (None,) * 3
         krylov = None if starts_dense else Conjugate.start(point.x, may_factor)
         state = State(point, Progress.at(point), dense[0], dense[1], krylov, dense[2])
@@ -57,6 +57,6 @@ class NewtonCG(Method):
     def phases(self, problem: Problem) -> tuple[Step, ...]:
         if problem.x0.size > self.dense_limit:
             return (functools.partial(matrix_free_step, may_factor=False),)
-        if problem.x0.size <= _ALWAYS_DENSE:
+        if problem.x0.size <= ALWAYS_DENSE:
             return dense_step, wide_step, check_step
         return dense_step, wide_step, check_step, functools.partial(matrix_free_step, may_factor=True)

@@ -7,6 +7,7 @@ shape gives the same key, and with it the same compiled code.
 import collections
 import contextlib
 import math
+import re
 import threading
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -56,6 +57,14 @@ def name_of(node: Node) -> str:
         if steps == ["max", "sub", "ne", "add", "abs", "neg", "exp", "log1p", "add", "select_n"]
         else node.name
     )
+
+
+def library_function(node: Node) -> str | None:
+    """The name of the function behind a custom rule, if it is one of JAX's own numerical ones."""
+    if node.name != "custom_jvp_call":
+        return None
+    name, _, place = str(_open(node.params["call_jaxpr"])[0].debug_info.func_src_info).partition(" at ")
+    return name if re.search(r"[/\\]jax[/\\]_src[/\\](lax|ops|scipy|numpy)[/\\]", place) else None
 
 
 class Graph(NamedTuple):
@@ -136,6 +145,8 @@ def structure_of(jaxpr: Any) -> Hashable:
 
 def _rule_key(node: Node, avals: list) -> Hashable:
     """What a custom rule computes. Its function says nothing, since it may read settings that have changed."""
+    if name := library_function(node):  # JAX's own read none
+        return name
     rule = node.params.get("jvp_jaxpr_fun") or node.params["bwd"]
     slot = _rules.setdefault((_Same(rule), tuple(avals)), [])
     fixed = node.params.get("num_consts", 0)

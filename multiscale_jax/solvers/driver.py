@@ -168,7 +168,7 @@ def _run_in_slices(programs: _Programs, problem: Problem, run: _Run) -> _Run:
 
 
 def _run_on_host(steps: _Steps, problem: Problem) -> tuple[Solution, Array, PyTree]:
-    problem = _with_host_options(problem)
+    problem = dataclasses.replace(_with_host_options(problem), is_watched=steps.history or steps.bar is not None)
     try:
         with np.errstate(all="ignore"):
             run = steps.start(problem)

@@ -1,14 +1,18 @@
 """`minimize`."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from jax import Array
 
+from ..atoms.remainder import Curve
+from ..core.counting import add
 from ..core.inputs import as_args
 from ..core.problem import Method, Problem, check_method, pose
-from ..core.solution import Solution
+from ..core.solution import Solution, replace
 from ..core.tiles import in_tiles
 from ..core.variables import flatten_start
 from ..cutting.oracle import TracedRound
@@ -20,6 +24,7 @@ from ..lowering.reader import Reader
 from ..newton.implicit import with_implicit_derivatives
 from ..newton.method import NewtonCG
 from ..reading.tracing import Traced, trace
+from .direct import solve_by_structure
 from .driver import on_device, solve
 from .structured import bundle_for, check_takes_constraints, pose_form, solve_black_box, solve_form
 
@@ -31,6 +36,10 @@ def _in_standard_form(objective: Traced, *rest: Any) -> Problem | None:
         problem = pose_form(reader.result(), *rest, by_distance=True)
         if not (reader.has_kinks and problem.objective.form.may_be_unsound):
             return problem
+    with contextlib.suppress(Unreadable):
+        curves = Reader(objective, is_smooth=True).result()
+        if all(isinstance(term.atom, Curve) for term in curves.terms):
+            return pose_form(curves, *rest, by_distance=True)
     with contextlib.suppress(Unreadable):
         return pose_form(reader.as_remainder(), *rest, by_distance=True)
     return None
@@ -82,7 +91,7 @@ def minimize(
         >>> solution.x.round(3).tolist()
         [2.0, 2.0]
     """
-    method = NewtonCG() if method is None else method
+    is_default, method = method is None, NewtonCG() if method is None else method
     check_method(method, "minimize")
     args = as_args(args)
     start, layout = flatten_start(x0, args)
@@ -96,5 +105,16 @@ def minimize(
         black_box = TracedRound(objective, objective.batch_limit, None)
         return solve_black_box(black_box, start, layout, given, bundle_for(start.size), options, history, progress)[0]
     problem = pose(objective.kept_beside(start), start, layout, method, **options)
+    spent = None
+    if is_default and not (history or progress):
+        spent = solve_by_structure(objective, start, layout, options | {"max_rounds": problem.max_rounds})
+        if spent is not None and spent.distance < np.inf:
+            return replace(on_device(spent), _x_has_derivative=True)
+    if spent is not None:
+        problem = dataclasses.replace(problem, max_rounds=problem.max_rounds - spent.rounds)
     solution, x, _ = solve(method, problem, history, progress)
+    if spent is not None:
+        solution = replace(
+            solution, rounds=solution.rounds + spent.rounds, _queries=add(solution._queries, spent._queries)
+        )
     return with_implicit_derivatives(on_device(solution), x, problem)
