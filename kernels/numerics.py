@@ -87,12 +87,17 @@ def _norm_in_one_kernel(x: Array, axis: int) -> Array:
     return root * jnp.where(is_plain, 1, jnp.where(is_large, zero + up, zero + down))
 
 
+def _squares(x: Any, axis: int) -> Any:
+    """`vecdot` makes a call for each result, which costs more than a short column does."""
+    return np.einsum("ij,ij->j", x, x) if axis == 0 and x.ndim == 2 else np.vecdot(x, x, axis=axis)  # type: ignore[call-overload]
+
+
 def norm(x: Any, axis: int = -1) -> Array:
     """Euclidean norm whose squares neither overflow nor underflow."""
     if namespace(x) is jnp:
         return _norm_in_one_kernel(x, axis)
     eps, least, most = _limits(x.dtype)
-    squares = np.vecdot(x, x, axis=axis)  # type: ignore[call-overload]
+    squares = _squares(x, axis)
     if (
         least / eps < squares < most
         if x.ndim == 1
@@ -101,7 +106,7 @@ def norm(x: Any, axis: int = -1) -> Array:
         return np.sqrt(squares)
     peak = np.abs(x).max(axis=axis, keepdims=True, initial=0)
     scaled = x / np.where((peak > 0) & (peak < np.inf), peak, 1)
-    return np.sqrt(np.vecdot(scaled, scaled, axis=axis)) * peak.squeeze(axis)  # type: ignore[call-overload]
+    return np.sqrt(_squares(scaled, axis)) * peak.squeeze(axis)
 
 
 def unit(x: Array) -> Array:

@@ -59,9 +59,9 @@ class Orthant:
         return (mu - ds * dz) / s
 
     @staticmethod
-    def shrinkage(v: Array, dv: Array) -> Array:
-        """1/α for the longest α that keeps v + α·dv in the cone."""
-        return -(dv / v).min()
+    def shrinkages(scaling: Any, s: Array, z: Array, ds: Array, dz: Array) -> tuple[Array, Array]:
+        """1/α for the longest α that keeps s + α·ds in the cone, and likewise z. A curved cone gives one for both."""
+        return -(ds / s).min(), -(dz / z).min()
 
     @staticmethod
     def at_least(s: Array, floor: Array) -> Array:
@@ -116,8 +116,9 @@ class SecondOrder:
         return scaling.inverse(algebra.divide(algebra.join(mu - product[0], -product[1:]), scaling.inverse(s)))
 
     @staticmethod
-    def shrinkage(v: Array, dv: Array) -> Array:
-        return algebra.shrinkage(v, dv).max()
+    def shrinkages(scaling: Any, s: Array, z: Array, ds: Array, dz: Array) -> tuple[Array, Array]:
+        join = namespace(s, z, ds, dz).concatenate
+        return (algebra.shrinkage(join([s, z], axis=1), join([ds, dz], axis=1)).max(),) * 2
 
     @staticmethod
     def at_least(s: Array, floor: Array) -> Array:

@@ -1,5 +1,6 @@
 """The cone of positive semidefinite matrices. Each column of s and z holds one matrix, row after row."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -12,6 +13,9 @@ from ..kernels.numerics import epsilon, finite_or, namespace, tiny
 from ..linalg.maps import Dense, Map
 from .cones import Orthant
 
+# The entries that take as long to copy as a call does.
+_CALL = 2**11
+
 
 def as_matrices(columns: Array) -> Array:
     order = math.isqrt(len(columns))
@@ -23,8 +27,13 @@ def as_columns(matrices: Array) -> Array:
     return ((matrices + matrices.mT) / 2).reshape(len(matrices), -1).T
 
 
+_triangle = functools.lru_cache(maxsize=8)(np.triu_indices)
+
+
 def identity_column(like: Array) -> np.ndarray:
-    return np.eye(math.isqrt(len(like)), dtype=like.dtype).reshape(-1, 1)
+    column = np.zeros((len(like), 1), like.dtype)
+    column[:: math.isqrt(len(like)) + 1] = 1
+    return column
 
 
 def eigenvalues(matrices: Array) -> Array:
@@ -70,13 +79,16 @@ class Frame(NamedTuple):
     def turned(self, rows: Map, slope: Array) -> tuple[Dense, Array]:
         """Rows and weights whose Gram matrix is the curvature in the unknowns. A triangle of them is enough."""
         (count, order, _), size = self.basis.shape, rows.shape[1]
-        entries, (upper, lower) = rows.array().reshape(order**2, count, size).transpose(1, 0, 2), np.triu_indices(order)
+        entries, (upper, lower) = rows.whole.reshape(order**2, count, size).transpose(1, 0, 2), _triangle(order)
         half = (self.basis.mT @ entries.reshape(count, order, -1)).reshape(count, order, order, size)
-        turned = (self.basis.mT[:, None] @ half)[:, upper, lower]
+        if namespace(half) is np and size * order > _CALL:  # row by row, nothing is made only to be left out
+            turned = np.empty((count, len(upper), size), half.dtype)
+            for row, first in enumerate(upper.searchsorted(range(order))):
+                np.matmul(self.basis.mT[:, row:], half[:, row], out=turned[:, first : first + order - row])
+        else:
+            turned = (self.basis.mT[:, None] @ half)[:, upper, lower]
         if self.unit is not None:
-            turned = turned - (self.unit * self.basis.mT @ self.basis)[:, upper, lower, None] * (
-                slope.T[:, None] @ entries
-            )
+            turned -= (self.unit * self.basis.mT @ self.basis)[:, upper, lower, None] * (slope.T[:, None] @ entries)
         weights = self.weights[:, upper, lower] * (1 + (upper != lower)).astype(slope.dtype)
         return Dense(turned.reshape(-1, size)), weights.ravel()
 
@@ -119,7 +131,7 @@ class Semidefinite:
 
     @staticmethod
     def scaling(s: Array, z: Array) -> Scaling:
-        primal, dual = _root(s, 0.5), _root(z, 0.5)
+        primal, dual = namespace(s, z).split(_root(namespace(s, z).concatenate([s, z], axis=1), 0.5), 2)
         left, values, right = decomposed("svd", finite_or(dual.mT @ primal))
         roots = values[:, None] ** -0.5
         return Scaling(Frame(dual @ left * roots, namespace(s, z).ones_like(left)), primal @ right.mT * roots, values)
@@ -136,9 +148,10 @@ class Semidefinite:
         return as_columns(basis @ (aim / (values[:, None] + values[..., None])) @ basis.mT)
 
     @staticmethod
-    def shrinkage(v: Array, dv: Array) -> Array:
-        root = _root(v, -0.5)
-        return -eigenvalues(root.mT @ as_matrices(dv) @ root).min()
+    def shrinkages(scaling: Scaling, s: Array, z: Array, ds: Array, dz: Array) -> tuple[Array, Array]:
+        join, roots = namespace(s, z, ds, dz).concatenate, scaling.values[:, None] ** -0.5
+        bases = join([scaling.frame.basis * roots, scaling.dual * roots])
+        return (-eigenvalues(bases.mT @ as_matrices(join([ds, dz], axis=1)) @ bases).min(),) * 2
 
     @staticmethod
     def at_least(s: Array, floor: Array) -> Array:

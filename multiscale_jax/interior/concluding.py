@@ -70,7 +70,8 @@ def _after(last: Finish, done: Finish, now: Iterate, proof: Certificate, budget:
     gains |= is_farkas  # it has no active set, on which alone passes are sure to converge fast
     may_balance = done.closes & is_feasible & ~is_balanced & ~done.has_changed
     is_spent = ~(gains | may_balance) | (done.passes >= _MOST_PASSES) | (budget <= 1) | ~xp.isfinite(done.decrement)
-    is_decided = is_farkas & (is_balanced | proof.primal.is_tight | (proof.contradiction > 0))
+    is_hopeless = (done.passes > 1) & (done.decrement < proof.bound.slackness)  # the bound lies well under zero
+    is_decided = is_farkas & (is_hopeless | is_balanced | proof.primal.is_tight | (proof.contradiction > 0))
     is_closed = is_feasible & ~is_young & ((64 * done.decrement > last.decrement) | proof.is_complementary)
     closes = ~is_farkas & (done.has_changed | (done.closes & ~is_closed))
     # Where there is no interior, closing the residuals takes slacks to zero, and their multipliers past it.

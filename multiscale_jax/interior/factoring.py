@@ -150,7 +150,7 @@ def _dense(system: System, terms: tuple, choice: Choice, floor: Array) -> tuple[
         ),
     )
     smooth, is_free = [gram for gram in smooth if not gram.others], form.is_free
-    equalities = form.equalities and form.equalities.matrix.array()
+    equalities = form.equalities and form.equalities.matrix.whole
     if twins is not None:
         smooth, conic, floor = list(map(twins.gram, smooth)), list(map(twins.gram, conic)), floor[twins.kept]
         given = None if given is None else given[np.ix_(twins.kept, twins.kept)]

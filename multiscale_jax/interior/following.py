@@ -11,7 +11,7 @@ from ..evidence.rays import recession
 from ..kernels.numerics import epsilon, finite_or, namespace, norm
 from ..linalg.sparse import SparseSystem
 from ..lowering.form import Form
-from . import path
+from . import path, stacked
 from .finish import Finish, Goal
 from .iterate import degree_of, for_cones, gap_of
 from .progress import review
@@ -40,7 +40,24 @@ def _rays(form: Form, state: State, step: path.Step) -> tuple[Array, Array]:
     return repeat(2, test, (step.predictor.direction.dx, xp.asarray(False), xp.asarray(False)))[1:]
 
 
+def _in_a_hurry(form: Form, state: State) -> tuple[State, Report]:
+    """The whole path at once, and then a finish; or nothing, if that meets trouble."""
+    arrival, rounds = stacked.follow_stacked(form, state.start, stacked.MOST_ROUNDS)
+    state, counts = state._replace(has_hurried=True), {"queries": queries(form, rounds, rounds), "rounds": rounds}
+    if arrival is None:
+        return state, report(state.now.x[: form.count], state.point.value, phase=PATH, **counts)
+    now, state = arrival.iterate, state.at(form, arrival.iterate)
+    faces = for_cones(form, lambda atom, *parts: atom.cone.face(*parts), now.s, now.z, arrival.ds, arrival.dz)
+    state = state._replace(finish=Finish.begin(form, Goal.FACE.value, faces, now, state.point))
+    return state, report(now.x[: form.count], state.point.value, phase=FINISH, **counts)
+
+
 def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report]:
+    if namespace(problem.x0) is np and not problem.is_watched and state.progress.stride == 0 and state.weight > 0:
+        if state.has_hurried:
+            state = state.restarted(state.relief.applied(problem.objective.form))
+        elif budget > 4 * stacked.MOST_ROUNDS and stacked.suits(problem.objective.form):
+            return _in_a_hurry(problem.objective.form, state)
     form, old, was = state.relief.applied(problem.objective.form), state.now, state.progress
     lengths, no = state.start.lengths, namespace(problem.x0).asarray(False)[()]
     mu = gap_of(form, old.s, old.z, 0 * was.damping) / degree_of(form, old.s)

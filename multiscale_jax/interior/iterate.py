@@ -9,7 +9,7 @@ from ..kernels.numerics import namespace, tiny
 from ..lowering.form import Form
 from .system import Direction
 
-_MANY = 128
+_MANY_ROWS, _LARGE = 128, 200
 
 
 class Iterate(NamedTuple):
@@ -34,8 +34,8 @@ def leaps(form: Form) -> bool:
     Chains of constraints carry x and the multipliers far beyond what any one row shows. A few rows form no long chain.
     """
     rows = sum(form.blocks[at].offset.size for at in form.constraints) + form.given_equalities
-    is_polyhedral = any(form.cones) and not any(cone and cone.is_curved for cone in form.cones)
-    return rows > _MANY and form.order > _MANY and form.is_quadratic_program and is_polyhedral
+    is_polyhedral = any(form.cones) and not form.has_curved_cones
+    return rows > _MANY_ROWS and form.order > _LARGE and form.is_quadratic_program and is_polyhedral
 
 
 def cones(form: Form, *lists: list) -> Iterator[tuple]:

@@ -18,7 +18,7 @@ from .iterate import Iterate, Move, advanced, cones, degree_of, equality_residua
 from .search import Lessons, adapted, search, with_whole_decrement
 from .system import System
 
-_TO_BOUNDARY = 0.99
+TO_BOUNDARY = 0.99
 # A step this short is the sign of a poor start, a contradiction or a ray.
 SHORT = 0.1
 # Residuals fall only as fast as μ, or a problem with no interior would drive the iterate to infinity. But a step
@@ -42,17 +42,15 @@ class Step(NamedTuple):
     withheld: Array  # the share of the decrement that is owed to caution
 
 
-def _lengths(form: Form, now: Iterate, point: Point, move: Move, share: Any) -> tuple[Array, Array]:
+def _lengths(form: Form, now: Iterate, point: Point, scalings: list, move: Move, share: Any) -> tuple[Array, Array]:
     """The longest primal and dual steps, up to 1, that go `share` of the way to the cones' boundaries."""
     xp, curves = namespace(now.x), zip(form.atoms, point.expansions, move.direction.du, strict=True)
-    shrinkages = lambda v, dv: [cone.shrinkage(a, b) for cone, a, b in cones(form, v, dv)]
+    pairs = [cone.shrinkages(*parts) for cone, *parts in cones(form, scalings, now.s, now.z, move.ds, move.dz)]
     longest = lambda limits: share / functools.reduce(xp.maximum, limits, share + 0 * now.x[0])
     of_curves = [limit for atom, at, du in curves if at for limit in atom.shrinkages(at, du)]
-    primal, dual = longest(shrinkages(now.s, move.ds) + of_curves), longest(shrinkages(now.z, move.dz))
+    primal, dual = longest([pair[0] for pair in pairs] + of_curves), longest([pair[1] for pair in pairs])
     # One length for both keeps a quadratic's residual falling, and keeps curved cones centred.
-    is_shared = any(cone and cone.is_curved for cone in form.cones) or (
-        None in form.cones and form.is_quadratic_program
-    )
+    is_shared = form.has_curved_cones or (None in form.cones and form.is_quadratic_program)
     return (xp.minimum(primal, dual),) * 2 if is_shared else (primal, dual)
 
 
@@ -72,7 +70,7 @@ def _leap(form: Form, now: Iterate, move: Move) -> Iterate:
     xp, zero, found = namespace(now.x), 0 * now.x[0], move.direction
 
     def inside(v: list, dv: list) -> list:
-        worst = functools.reduce(xp.maximum, [cone.shrinkage(a, b) for cone, a, b in cones(form, v, dv)], zero + 1)
+        worst = functools.reduce(xp.maximum, [-(b / a).min() for _, a, b in cones(form, v, dv)], zero + 1)
         return moved(moved(v, dv, 1), v, 1.5 * (worst - 1) + epsilon(zero) ** 0.5)
 
     s, z = inside(now.s, move.ds), inside(now.z, move.dz)
@@ -100,7 +98,7 @@ def step(
         return Move(found, ds, dz)
 
     predictor = toward(for_cones(form, lambda _: 0))
-    primal, dual = (lessons.kept * length for length in _lengths(form, now, point, predictor, 1))
+    primal, dual = (lessons.kept * length for length in _lengths(form, now, point, scalings, predictor, 1))
     foreseen = gap_of(form, moved(now.s, predictor.ds, primal), moved(now.z, predictor.dz, dual), zero)
     left = xp.minimum(positive_or(finite_or(foreseen / gap), 0), 1)
     mu = xp.maximum(left**3 * gap, lessons.least_gap(gap)) / degree
@@ -112,7 +110,7 @@ def step(
     aim = lambda atom, w, s, ds, dz: atom.cone.centring(w, s, trusted(atom.cone) * ds, dz, mu)
     sigma = xp.minimum(finite_or(mu * degree / gap), _MOST_LEFT)
     corrector = toward(for_cones(form, aim, scalings, now.s, predictor.ds, predictor.dz), sigma)
-    primal, dual = _lengths(form, now, point, corrector, _TO_BOUNDARY)
+    primal, dual = _lengths(form, now, point, scalings, corrector, TO_BOUNDARY)
 
     if is_quadratic:
         new, trials = advanced(form, now, corrector, primal, dual), xp.ones((), np.int32)[()]

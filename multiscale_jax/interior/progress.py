@@ -1,18 +1,16 @@
 """The course of the path: when it is worth finishing, and when it has stalled. None of this decides a status."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from ..atoms.cones import Orthant
-from ..core.control import first_of, select, when
+from ..core.control import first_of, select
 from ..core.problem import Problem, default_rtol
 from ..kernels.numerics import epsilon, finite_or, namespace, norm
 from ..lowering.form import Form
 from .finish import Goal
-from .iterate import Iterate, cones
+from .iterate import Iterate
 from .path import SHORT, Step
 from .search import Lessons
 
@@ -24,8 +22,6 @@ _RUN = 20
 _FALL, _LONGEST_WAIT = 30, 3
 # After the first number of failures a point off the active set will do, and the second is a stall.
 PATIENCE, _MOST_FAILURES = 2, 24
-# A finish is tried early, each time that the doubt has fallen by the first factor, if no share is over the second.
-_EARLY, _CLEAR = 1e-3, 0.2
 
 
 class Progress(NamedTuple):
@@ -67,12 +63,6 @@ def _damping(old: Array, step: Step, lengths: Array) -> Array:
     return first_of((kept < 1 / 2, old + needed / 4), (kept < 1, old / 2), otherwise=old / 8)
 
 
-def _is_clear(form: Form, old: Iterate, step: Step) -> Array:
-    """Whether the predictor leaves little of each row's slack, or else of its multiplier. The shares add up to one."""
-    shares = (abs(ds / s * (1 + ds / s)).max() for _, s, ds in cones(form, old.s, step.predictor.ds))
-    return functools.reduce(namespace(step.doubt).maximum, shares, 0 * step.doubt) <= _CLEAR * (1 - _CLEAR)
-
-
 def review(
     problem: Problem, form: Form, old: Progress, before: Iterate, step: Step, lengths: Array, budget: Array
 ) -> tuple[Progress, Array]:
@@ -93,9 +83,6 @@ def review(
     is_near, has_fallen = doubt <= tolerance, (old.failures == 0) | (_FALL * doubt <= old.tried)
     # A minimum of zero gives no tolerance to come near, so each half of the digits gained is worth a try too.
     is_due = (is_near & (has_fallen | (old.waited >= _LONGEST_WAIT))) | (doubt <= eps**0.5 * old.tried)
-    if all(cone is Orthant for cone in form.cones if cone):
-        is_early = (doubt <= _EARLY * old.tried) & (form.is_quadratic_program or doubt <= _EARLY * size)
-        is_due = when(is_early & ~is_due, lambda _: _is_clear(form, before, step), is_due)
     is_due &= withheld <= found.decrement / 8
     may_contradict = (short > 1) & (short & (short - 1) == 0) & form.may_be_infeasible  # at the 2nd, 4th, 8th …
     goal = first_of((is_due | is_last, Goal.FACE.value), (may_contradict, Goal.FARKAS.value), otherwise=-1)

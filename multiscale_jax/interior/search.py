@@ -14,7 +14,7 @@ from .iterate import Iterate, Move, advanced, degree_of, for_cones, gap_of
 from .system import System
 
 # A step must gain this share of what its slope foretells, as in Armijo's rule.
-_SUFFICIENT = 0.25
+SUFFICIENT = 0.25
 # A row's curvature may take up this share of the slack that the step leaves it, and of the residual that it closes.
 _SHARE = 0.5
 _MOST_TRIALS = 40
@@ -90,7 +90,7 @@ def _attempt(system: System, now: Iterate, move: Move, residuals: list, length: 
             y = block.atom.adjoint(now.z[at])[0]
             lift = new.t[at] - now.t[at] - length * found.dt[at]
             bend += xp.maximum(weight @ lift - (y * missed(at, u)).sum(), 0)
-    is_valid &= (bend <= (1 - _SUFFICIENT) * length * found.decrement + noise) & xp.isfinite(surprise)
+    is_valid &= (bend <= (1 - SUFFICIENT) * length * found.decrement + noise) & xp.isfinite(surprise)
     return Trial(new, there, length, xp.maximum(surprise - noise, 0), is_valid)
 
 

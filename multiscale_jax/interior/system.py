@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..atoms.atom import Model
+from ..atoms.atom import Expansion, Model
 from ..atoms.quadratic import Product
 from ..atoms.remainder import Curve, Remainder
 from ..kernels.numerics import namespace, positive_or
@@ -41,7 +41,7 @@ def is_coupled(block: Block) -> bool:
     return isinstance(block.atom, Remainder) and not isinstance(block.atom, Curve)
 
 
-def _is_constant(block: Block) -> bool:
+def is_constant(block: Block) -> bool:
     """Whether its Hessian is the same everywhere, and costs enough to be worth keeping."""
     is_costly = isinstance(block.matrix, Dense) or isinstance(block.atom, Product)
     return block.atom.is_quadratic and block.parent == OBJECTIVE and not block.has_children and is_costly
@@ -58,16 +58,24 @@ def _grams(block: Block, rows: Map, curvature: Any, weight: Any, coupling: Coupl
     return [Gram(first, weight, others=second)]
 
 
+def smooth_hessian(block: Block, weight: Array, u: Array, at: Expansion) -> Array:
+    """Of a smooth block without children, as a dense matrix."""
+    if is_coupled(block):
+        return block.atom.hessian(u, weight, block.matrix)
+    if at.frame is not None:
+        return Gram(*at.frame.times(weight).turned(block.matrix, at.slope)).array()
+    (gram,) = _grams(block, block.matrix, None if at.curvature is None else weight * at.curvature, weight)
+    return gram.array()
+
+
 def constant_hessian(form: Form, point: Point) -> Array | None:
     """Of the objective's own squares and products."""
-    total, one = None, namespace(point.x).ones((), point.x.dtype)
-    for block, expansion in zip(form.blocks, point.expansions, strict=True):
-        if expansion and _is_constant(block):
-            weight = weight_of(block, (), one)
-            curvature = None if expansion.curvature is None else weight * expansion.curvature
-            for gram in _grams(block, block.matrix, curvature, weight):
-                total = gram.array() if total is None else total + gram.array()
-    return total
+    one, blocks = (
+        namespace(point.x).ones((), point.x.dtype),
+        zip(form.blocks, point.arguments, point.expansions, strict=True),
+    )
+    parts = [smooth_hessian(block, weight_of(block, (), one), u, at) for block, u, at in blocks if is_constant(block)]
+    return sum(parts[1:], parts[0]) if parts else None
 
 
 class System:
@@ -143,7 +151,7 @@ class System:
         remainders, below = [], {}  # type: ignore[var-annotated]
         for at, (block, model, series) in enumerate(zip(self.form.blocks, self.models, self.series, strict=True)):
             parts = below.get(at, []) + ([] if block.matrix is None else [block.matrix])
-            if not parts or (skips_constant and _is_constant(block)):
+            if not parts or (skips_constant and is_constant(block)):
                 continue
             rows, grams = add(parts), conic if block.atom.cone else smooth
             curvature, slope, coupling, _, radial, frame = model

@@ -12,6 +12,7 @@ import qdldl
 import scipy.sparse
 
 from .analysis import Analysis
+from .bordered import Bordered
 
 _EPSILON, _TINY = float(np.finfo(np.float64).eps), float(np.finfo(np.float64).tiny) ** 0.5
 _REGULARIZATION = _EPSILON**0.5
@@ -43,7 +44,7 @@ class Factor:
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis, self.upper, self.lock = analysis, analysis.upper(), threading.Lock()
-        self.lower, self.solver = self.upper.T, None
+        self.lower, self.solver = self.upper.T, Bordered(analysis) if Bordered.suits(analysis) else None
         self.numbers: Any = None
         starts = analysis.multipliers.searchsorted(np.arange(len(analysis.long_rows) + 1))
         entries = np.zeros(len(analysis.long)), analysis.unknowns, starts
@@ -73,12 +74,16 @@ class Factor:
         diagonal += self.own + self.excess
         self.own[: plan.primal] += numbers.diagonal
         if len(plan.long_rows):
-            entries[plan.of_long] = values = values[plan.long]
+            values = values[plan.long]
+            if not isinstance(self.solver, Bordered):
+                entries[plan.of_long] = values
             self._regularize(diagonal, sizes, values, weights[plan.long_rows], eps)
         entries[plan.on_diagonal] = self.diagonal = np.where(self.is_free, diagonal, 1)
+        if isinstance(self.solver, Bordered):
+            return self.solver.update(values, self.diagonal)
         if self.solver is None:  # on an identity it cannot fail, and a later failure leaves a residual
             self.solver = qdldl.Solver(self.analysis.upper(), upper=True)
-        self.solver.update(self.upper, upper=True)
+        return self.solver.update(self.upper, upper=True)
 
     def _regularize(self, diagonal: Any, sizes: Any, values: Any, weights: Any, eps: float) -> None:
         """Completes the diagonal. Also its `excess` over the true one, and the `metric` of a residual."""
@@ -107,6 +112,8 @@ class Factor:
 
     def _product(self, v: np.ndarray) -> np.ndarray:
         plan = self.analysis
+        if isinstance(self.solver, Bordered):
+            return self.solver.off_diagonal(v) + (self.diagonal - self.excess) * v
         if len(plan.long_rows):
             return self.upper @ v + self.lower @ v - (self.diagonal + self.excess) * v
         # Row by row, heavy weights cannot drown the curvature that lies across them, as they do in K's entries.
@@ -163,10 +170,15 @@ class Factor:
         with self.lock, np.errstate(all="ignore"):
             if not self._holds(numbers):
                 self._update(numbers)
-            factor, pivots, order = self.solver.factors()
+            solver = (
+                qdldl.Solver(self.analysis.upper(), upper=True) if isinstance(self.solver, Bordered) else self.solver
+            )
+            self.upper.data[plan.of_long] = self.values[plan.long]
+            solver.update(self.upper, upper=True)
+            factor, pivots, order = solver.factors()
             shares = np.where(order < plan.size, pivots / abs(self.diagonal[order]), 0)
             at, b = np.argmin(np.nan_to_num(shares)), np.zeros(plan.order)
             column = slice(*factor.indptr[at : at + 2])
             b[order[at]], b[order[factor.indices[column]]] = 1, factor.data[column]
-            direction = self.solver.solve(b)[: plan.size]
+            direction = solver.solve(b)[: plan.size]
             return np.nan_to_num(direction / abs(direction).max() * (shares[at] < 0)).astype(numbers.floor.dtype)

@@ -131,6 +131,13 @@ class Sparse:
         places = self.pattern.rows * self.shape[1] + self.pattern.columns
         return sum_at(self.shape[0] * self.shape[1], places, self.values).reshape(self.shape)
 
+    @property
+    def whole(self) -> Array:
+        """`array()`, which on the host is made once."""
+        return self._kept_array if namespace(self.values) is np else self.array()
+
+    _kept_array = functools.cached_property(array)
+
     def gram(self, weights: Any) -> Array:
         """mapᵀ·diag(weights)·map."""
         size, pattern = self.shape[1], self.pattern
@@ -214,6 +221,8 @@ class Dense:
 
     def array(self) -> Array:
         return self.matrix if self.scale is None else self.scale[:, None] * self.matrix
+
+    whole = property(array)
 
     def gram(self, weights: Any) -> Array:
         return gram(self.matrix, weights if self.scale is None else weights * self.scale * self.scale)

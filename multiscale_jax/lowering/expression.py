@@ -115,7 +115,7 @@ class Expression:
         is_dense, (count, inner) = isinstance(outer, Dense), outer.shape
         uses = lambda: np.full(inner, count) if is_dense else np.bincount(outer.pattern.columns, minlength=inner)
         own = self._before(count, entries_of(outer), uses)
-        is_linear = namespace(own.offset) is np and not own.offset.any() and is_traced(outer)
+        is_linear = namespace(own.offset) is np and not own.offset.any() and (is_dense or is_traced(outer))
         offset = np.zeros(count, own.offset.dtype) if is_linear else outer.dot(own.offset)
         return own._changed(lambda matrix: compose(outer, matrix), offset)
 

@@ -88,6 +88,10 @@ class Form:
         """Whether the optimality conditions are linear but for complementarity, so that no step needs a search."""
         return all(block.atom.cone or (block.atom.is_quadratic and block.parent == OBJECTIVE) for block in self.blocks)
 
+    @functools.cached_property
+    def has_curved_cones(self) -> bool:
+        return any(cone.is_curved for cone in self.cones if cone)
+
     @property
     def may_be_infeasible(self) -> bool:
         return bool(self.constraints) or self.given_equalities > 0

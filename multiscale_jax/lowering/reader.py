@@ -3,7 +3,6 @@
 import contextlib
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..atoms.norms import Norm
@@ -40,7 +39,7 @@ _RULES = {
 
 
 def _is_complex(aval: Any) -> bool:
-    return jnp.issubdtype(aval.dtype, jnp.complexfloating)
+    return getattr(aval.dtype, "kind", None) == "c"
 
 
 class Reader(Scope):
@@ -104,7 +103,7 @@ class Reader(Scope):
         """The smooth remainder, unless a kink leads to it."""
         inner = patterns.made_by(self.program, node.inputs[0], "abs") if node.name == "log" else None
         moving = moving if inner is None else [self.values[inner.inputs[0]]]
-        if node.name == "select_n" and any(map(self.is_outside, node.inputs[1:])):
+        if node.name == "select_n" and not self.is_smooth and any(map(self.is_outside, node.inputs[1:])):
             moving = [self.values[case] for case in node.inputs[1:] if case in self.values]
         if any(value.has_kinks for value in moving) or (not self.is_smooth and patterns.may_kink(self.program, node)):
             return Value(name)

@@ -165,7 +165,8 @@ def _rule_key(node: Node, avals: list) -> Hashable:
 
 
 def is_float(array: Any) -> bool:
-    return hasattr(array, "dtype") and jnp.issubdtype(array.dtype, jnp.floating)
+    dtype = getattr(array, "dtype", None)
+    return dtype is not None and (getattr(dtype, "kind", None) == "f" or jnp.issubdtype(dtype, jnp.floating))
 
 
 def _only_clips(jaxpr: Any) -> bool:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..kernels.blocks import cache_block, fold_rows
@@ -95,8 +96,11 @@ def _weighted_gram(matrix: Array, weights: Array) -> Array:
     return fold_rows(add, jnp.zeros((matrix.shape[1],) * 2, weights.dtype), (matrix, weights), block)
 
 
-def split_hessian(fn: Traced, found: Scores, x: Array) -> tuple[Array, Callable[[Array], Array]]:
-    """The Hessian of the scores' terms, and the objective with the scores held as they are at x."""
+def split_hessian(fn: Traced, found: Scores, x: Array, stride: int = 1) -> tuple[Array, Callable[[Array], Array]]:
+    """The Hessian of the scores' terms, and the objective with the scores held as they are at x.
+
+    With a `stride`, only a fixed random sample of the rows is read.
+    """
     program = fn.program
 
     def affine_parts(x: Array) -> tuple[Array, Any]:
@@ -106,13 +110,21 @@ def split_hessian(fn: Traced, found: Scores, x: Array) -> tuple[Array, Callable[
         # A negated matrix would be copied. Its sign goes to the coefficients.
         source = program.negated(found.matrix)
         matrix, sign = (found.matrix, 1) if source is None else (source, -1)
-        return jnp.concatenate([sign * parts[0], *parts[1:]]), (run.values[matrix], run.values[found.result])
+        joined = jnp.concatenate([sign * parts[0], *parts[1:]])
+        return joined, (run.values[matrix], run.values[found.result], joined)
 
     def given(x: Array, scores: Array) -> Array:
         return jnp.asarray(_WithScores(fn, found.result, scores).run(program.graph, [x, *fn.passed])[0], x.dtype)
 
-    jacobian, (matrix, scores) = jax.jacfwd(affine_parts, has_aux=True)(x)
+    jacobian, (matrix, scores, coefficients) = jax.jacfwd(affine_parts, has_aux=True)(x)
+    if stride > 1:
+        count, columns = len(matrix) // stride, matrix.shape[1]
+        rows = stride * np.arange(count) + np.random.default_rng(0).integers(stride, size=count)
+        matrix = jnp.asarray(matrix, scores.dtype)[rows]
+        sampled = matrix @ coefficients[:columns] + coefficients[columns:].sum()
+        scores = jnp.zeros_like(scores).at[rows].set(sampled.astype(scores.dtype))
     bends = jax.jvp(lambda scores: jax.grad(given, 1)(x, scores), (scores,), (jnp.ones_like(scores),))[1]
+    bends = bends if stride == 1 else bends[rows] * (len(scores) / len(rows))
     matrix, jacobian = jnp.asarray(matrix, bends.dtype), jacobian.astype(bends.dtype)
     gram = _weighted_gram(matrix, bends)
     if found.intercept is not None:

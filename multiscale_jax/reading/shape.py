@@ -1,6 +1,6 @@
 """What a program's structure shows: where it is affine or quadratic."""
 
-import numpy as np
+import itertools
 
 from .program import Node, Program, is_float
 from .rounding import ADDING, CURVES, MOVING, PRODUCTS
@@ -11,7 +11,7 @@ CONSTANT, AFFINE, QUADRATIC, CURVED = range(4)
 
 def is_linear(program: Program, node: Node, varies: list[bool]) -> bool:
     """Whether `node` is linear in the inputs that vary."""
-    if not all(is_float(program.avals[name]) for name in (*node.outputs, *np.compress(varies, node.inputs))):
+    if not all(is_float(program.avals[name]) for name in (*node.outputs, *itertools.compress(node.inputs, varies))):
         return False
     if node.name in PRODUCTS:
         return sum(varies) == 1

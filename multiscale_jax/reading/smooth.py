@@ -87,11 +87,21 @@ def hessian_images(fn: Traced, x: Array, rows: Array) -> Array:
     return finite_or(map_rows(hessian_product(fn, x), rows, fn.batch_limit))
 
 
-@query
-def whole_hessian(fn: Traced, x: Array) -> Array:
-    """The images of all d axes."""
+def _hessian(fn: Traced, x: Array, stride: int) -> Array:
     axes, found = jnp.eye(x.size, dtype=x.dtype), find_scores(fn)
     if found is None:
         return hessian_images(fn, x, axes)
-    of_scores, rest = split_hessian(fn, found, x)
+    of_scores, rest = split_hessian(fn, found, x, stride)
     return finite_or(of_scores + map_rows(hessian_product(rest, x, like=fn), axes, fn.batch_limit))
+
+
+@query
+def whole_hessian(fn: Traced, x: Array) -> Array:
+    """The images of all d axes."""
+    return _hessian(fn, x, 1)
+
+
+@query
+def sampled_hessian(fn: Traced, x: Array, stride: int) -> Array:
+    """The same, with one in `stride` of the scores standing for all of them."""
+    return _hessian(fn, x, stride)

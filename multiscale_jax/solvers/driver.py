@@ -196,6 +196,18 @@ def solve(method: Method, problem: Problem, history: bool, progress: bool) -> tu
     return replace(solution, x=join_arrays(vars(solution)["x"], problem.layout.frame)), flat, witness
 
 
+def left_by(spent: Solution | None, problem: Problem) -> Problem:
+    """With the rounds that an attempt on the host has left."""
+    return problem if spent is None else dataclasses.replace(problem, max_rounds=problem.max_rounds - spent.rounds)
+
+
+def counting(spent: Solution | None, solution: Solution) -> Solution:
+    """With the rounds and queries of that attempt."""
+    if spent is None:
+        return solution
+    return replace(solution, rounds=solution.rounds + spent.rounds, _queries=add(solution._queries, spent._queries))
+
+
 def on_device(solution: Solution) -> Solution:
     """`solution` with JAX arrays, as users get it."""
     leaves, structure = jax.tree.flatten(solution)

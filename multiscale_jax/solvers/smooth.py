@@ -1,18 +1,15 @@
 """`minimize`."""
 
 import contextlib
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from ..atoms.remainder import Curve
-from ..core.counting import add
 from ..core.inputs import as_args
 from ..core.problem import Method, Problem, check_method, pose
-from ..core.solution import Solution, replace
+from ..core.solution import Solution
 from ..core.tiles import in_tiles
 from ..core.variables import flatten_start
 from ..cutting.oracle import TracedRound
@@ -24,7 +21,7 @@ from ..lowering.reader import Reader
 from ..newton.implicit import with_implicit_derivatives
 from ..newton.method import NewtonCG
 from ..reading.tracing import Traced, trace
-from .direct import solve_by_structure
+from .direct import solve_by_default
 from .driver import on_device, solve
 from .structured import bundle_for, check_takes_constraints, pose_form, solve_black_box, solve_form
 
@@ -105,16 +102,6 @@ def minimize(
         black_box = TracedRound(objective, objective.batch_limit, None)
         return solve_black_box(black_box, start, layout, given, bundle_for(start.size), options, history, progress)[0]
     problem = pose(objective.kept_beside(start), start, layout, method, **options)
-    spent = None
-    if is_default and not (history or progress):
-        spent = solve_by_structure(objective, start, layout, options | {"max_rounds": problem.max_rounds})
-        if spent is not None and spent.distance < np.inf:
-            return replace(on_device(spent), _x_has_derivative=True)
-    if spent is not None:
-        problem = dataclasses.replace(problem, max_rounds=problem.max_rounds - spent.rounds)
-    solution, x, _ = solve(method, problem, history, progress)
-    if spent is not None:
-        solution = replace(
-            solution, rounds=solution.rounds + spent.rounds, _queries=add(solution._queries, spent._queries)
-        )
+    is_free = is_default and not (history or progress)  # those follow one method
+    solution, x = solve_by_default(problem) if is_free else solve(method, problem, history, progress)[:2]
     return with_implicit_derivatives(on_device(solution), x, problem)

@@ -11,11 +11,13 @@ from jax import Array
 
 from ..active import derivatives as pivoted
 from ..active.method import MOST_ENTRIES_PIVOTED, MOST_PIVOTED, ActiveSet
+from ..active.separable import MOST_PIVOTS, BlockPivots, is_lasso
 from ..atoms.norms import Norm
 from ..atoms.quadratic import Square
 from ..core.control import held_fixed, is_staging, is_traced
 from ..core.derivatives import with_envelope, with_first_derivatives
 from ..core.problem import Method, Problem, pose
+from ..core.sharding import is_split
 from ..core.solution import Solution, replace
 from ..core.status import Status
 from ..core.variables import Layout, flat_layout
@@ -34,7 +36,7 @@ from ..lowering.quadratic import is_quadratic
 from ..lowering.reader import Reader
 from ..reading.program import is_float
 from ..reading.tracing import Traced
-from .driver import on_device, solve
+from .driver import counting, left_by, on_device, solve
 
 
 def projects(chosen: Method | None, constraints: Constraints | None) -> bool:
@@ -85,12 +87,26 @@ def _suits_active_set(problem: Problem) -> bool:
     return is_small and is_quadratic(form) and (is_staging() or is_traced(held_fixed(problem)))
 
 
+def _suits_block_pivots(problem: Problem) -> bool:
+    """They prove a gap, and no distance."""
+    posed = problem.objective
+    if posed.by_distance or posed.order is not None or is_traced(problem) or not is_lasso(posed.form):
+        return False
+    return problem.max_rounds > 8 * MOST_PIVOTS and not is_staging() and not is_split(problem)
+
+
 def solve_form(problem: Problem, history: bool, progress: bool, may_pivot: bool = False) -> tuple[Solution, Array]:
     """Also its x as a flat vector."""
     if may_pivot and _suits_active_set(problem):
         solution, x, witness = solve(ActiveSet(), problem, history, progress)
         return with_first_derivatives(solution, x, problem, (x, witness), pivoted.lagrangian, pivoted.x_tangent), x
-    solution, x, state = solve(SmoothedNewton(), problem, history, progress)
+    spent = None
+    if may_pivot and not (history or progress) and _suits_block_pivots(problem):
+        spent, x, _ = solve(BlockPivots(), problem, False, False)
+        if spent.success:
+            return replace(on_device(spent), _x_has_derivative=True), x
+    solution, x, state = solve(SmoothedNewton(), left_by(spent, problem), history, progress)
+    solution = counting(spent, solution)
     return with_first_derivatives(on_device(solution), x, problem, state, interior.lagrangian, interior.x_tangent), x
 
 
