@@ -191,16 +191,16 @@ def test_no_step_jumps_a_pole(options):
     np.testing.assert_allclose(np.linalg.eigvalsh(solution.x), (given + np.sqrt(given**2 + 4)) / 2, rtol=1e-5)
 
 
-SORTED = lambda x, weight=1: 1 / x[0] + weight * jnp.sort(x)[-1]
+PICKED = lambda x, weight=1: 1 / x[0] + weight * x[jnp.argmax(x)]
 FAR, BEYOND, POSITIVE = np.array([30.0, 0]), np.array([-1.0, 0]), (np.array([-np.inf, 0]), None)
 BESIDE_A_POLE = {
     "maximum": lambda x0: msj.minimize_max(lambda x, weight: 1 / x[0] + weight * x[0], x0[:1], np.array([1, 0.5])),
-    "maximum_of_black_boxes": lambda x0: msj.minimize_max(SORTED, x0, np.array([1, 0.5]), bounds=POSITIVE),
+    "maximum_of_black_boxes": lambda x0: msj.minimize_max(PICKED, x0, np.array([1, 0.5]), bounds=POSITIVE),
     "unreadable_constraint": lambda x0: msj.minimize(
-        lambda x: 1 / x[0] + x[0] + x[1] ** 2, x0, constraints=ConvexConstraint(lambda x: jnp.sort(x)[-1] - 50)
+        lambda x: 1 / x[0] + x[0] + x[1] ** 2, x0, constraints=ConvexConstraint(lambda x: x[jnp.argmax(x)] - 50)
     ),
     "nearest_feasible_start": lambda _: msj.minimize_nonsmooth(
-        SORTED, BEYOND, bounds=POSITIVE, constraints=LinearConstraint([1, 0], lb=0.5)
+        PICKED, BEYOND, bounds=POSITIVE, constraints=LinearConstraint([1, 0], lb=0.5)
     ),
 }
 

@@ -181,7 +181,7 @@ def test_an_unbounded_linear_program():
         ("two", 2, {"bounds": [(0, 1), (2, 3)]}),
         ("column", 3, {"constraints": LinearConstraint(np.ones((2, 4)), ub=1)}),
         ("affine", 3, {"constraints": {"type": "eq", "fun": lambda v: v @ v - 1}}),
-        ("unknowns", 50_000, {"constraints": LinearConstraint(np.ones(50_000), ub=1)}),
+        ("factor", 50_000, {"constraints": ConvexConstraint(jax.nn.logsumexp)}),
         ("takes no bounds", 3, {"bounds": (0, 1), "method": msj.BandSearch()}),
     ],
 )

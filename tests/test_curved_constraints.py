@@ -135,7 +135,7 @@ def test_a_long_monotone_fit_in_float32(size):
 
 HIDDEN = {
     "where": (lambda x: jnp.where(x > 0, x, -2 * x).sum() - 2, lambda x: cp.sum(cp.maximum(x, -2 * x)) <= 2),
-    "sort": (lambda x: jnp.sort(x)[-3:].sum() - 1, lambda x: cp.sum_largest(x, 3) <= 1),
+    "argsort": (lambda x: x[jnp.argsort(x)[-3:]].sum() - 1, lambda x: cp.sum_largest(x, 3) <= 1),
 }
 
 

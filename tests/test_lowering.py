@@ -7,20 +7,15 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
-from checks import assert_solved, least
+from checks import assert_solved, least, lowered
 from hypothesis import given, strategies
 from jax.experimental.sparse import BCOO
 
 import multiscale_jax as msj
-from multiscale_jax.core.variables import flat_layout
 from multiscale_jax.kernels.numerics import full_precision
 from multiscale_jax.linalg import maps
-from multiscale_jax.lowering.assembly import assemble
-from multiscale_jax.lowering.constraints import Constraints
 from multiscale_jax.lowering.expression import Unreadable
 from multiscale_jax.lowering.form import evaluate
-from multiscale_jax.lowering.reader import Reader
-from multiscale_jax.reading.tracing import trace
 
 rng = np.random.default_rng(0)
 A, b, TARGET, W = rng.normal(size=(12, 6)), rng.normal(size=12), 2 * rng.normal(size=6), rng.random(12)
@@ -86,12 +81,6 @@ SPELLINGS = {
 }
 
 
-@full_precision
-def lowered(fn):
-    start = np.zeros(6)
-    return assemble(Reader(trace(fn, start, flat_layout(start), (), (), "fn")).result(), [], Constraints.none(), 6, 0)
-
-
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_the_form_computes_the_function(name):
     fn, form = SPELLINGS[name][0], lowered(SPELLINGS[name][0])
@@ -129,7 +118,7 @@ def test_with_traced_data(name):
         lambda v: jnp.abs(norm(v) - 1),
         lambda v: (l1(v) - 1) ** 2,
         lambda v: jnp.sqrt(v @ v - 1) + l1(v),
-        lambda v: jnp.sort(v)[-2:].sum(),
+        lambda v: jnp.sort(v)[-3:-1].sum(),
     ],
     ids=["jump", "concave", "falling_then_rising", "signed_square", "hyperboloid", "sort"],
 )

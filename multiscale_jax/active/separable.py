@@ -18,7 +18,8 @@ from ..lowering.form import OBJECTIVE, Form
 
 # Pivots in blocks may cycle, and when they do not they need a handful.
 MOST_PIVOTS = 16
-# A pivot frees as many unknowns as are free already, or at first so many.
+# A pivot frees as many unknowns as are free already, or at first so many; but only half of what the rows
+# can still determine.
 _FIRST_FREED = 32
 
 
@@ -46,6 +47,7 @@ class _Lasso:
         (self.hinge,), one = [block for block in form.blocks if block.atom.cone], np.ones(1, form.slope.dtype)
         self.form, rows = form, self.hinge.matrix
         self.squares = [(b, 2 * b.link.transposed_dot(one) * b.atom.scale) for b in form.blocks if not b.atom.cone]
+        self.rows = sum(block.offset.size for block, _ in self.squares)
         self.knots, self.slopes = 0 * form.slope, np.zeros((2, form.slope.size), one.dtype)
         self.knots[rows.pattern.columns] = -self.hinge.offset[0] / rows.values
         self.slopes[:, rows.pattern.columns] = np.sort(self.hinge.atom.slopes * rows.values, axis=0)
@@ -84,7 +86,8 @@ def _pivoted(lasso: _Lasso) -> tuple[Any, Duals | None, int]:
         leaves = np.flatnonzero((sides * (x - lasso.knots) < 0) & (low < high))
         is_settled = has_moved and not len(joins) and not len(leaves)
         if not is_settled:
-            most = max(_FIRST_FREED, np.count_nonzero(sides))
+            used = np.count_nonzero(sides)
+            most = max(1, min(max(_FIRST_FREED, used), (lasso.rows - used + len(leaves)) // 2))
             joins = joins[np.argsort(-excess[joins] / (high - low)[joins])[:most]]
             sides[joins], sides[leaves] = np.where(gradient[joins] + low[joins] > 0, -1, 1), 0
             if not len(free := np.flatnonzero(sides)):

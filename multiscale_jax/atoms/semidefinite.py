@@ -1,6 +1,5 @@
 """The cone of positive semidefinite matrices. Each column of s and z holds one matrix, row after row."""
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -27,7 +26,8 @@ def as_columns(matrices: Array) -> Array:
     return ((matrices + matrices.mT) / 2).reshape(len(matrices), -1).T
 
 
-_triangle = functools.lru_cache(maxsize=8)(np.triu_indices)
+def _triangle(order: int) -> tuple[np.ndarray, ...]:
+    return np.nonzero(np.arange(order)[:, None] <= np.arange(order))
 
 
 def identity_column(like: Array) -> np.ndarray:

@@ -40,9 +40,11 @@ def _error(problem: Problem, system: System, solver: Any, hessian: Any, proof: C
     if hessian is None or not problem.objective.by_distance:
         return by_gap
     length = norm(x[: system.form.count])
-    distance = xp.where(
-        proof.gap < np.inf, distance_bound(system, solver, proof, least, step, 0.99 * problem.tolerance(length)), np.inf
-    )
+    # Dynamics may magnify the rounding of x until the user's own function is far from its least value.
+    drift = abs(proof.primal.value - value)
+    is_sure = (proof.gap < np.inf) & (drift <= problem.tolerance(abs(value), proof.zero))
+    distance = distance_bound(system, solver, proof, least, step, 0.99 * problem.tolerance(length))
+    distance = xp.where(is_sure, distance, np.inf)
     zero = zero_length(x, distance, proof.primal.noise, diagonal_of(hessian).max())
     by_distance = _Error(distance, length, zero, distance, downward)
     # Where the minimizer need not be unique, a gap will do.

@@ -192,8 +192,8 @@ def _without_dust(form: Form, y: Array, lengths: Array) -> Array:
     Such dust is swept up where that changes no other slope by more than rounding.
     """
     xp, sizes, eps = namespace(y), form.equalities.sizes, epsilon(y)  # type: ignore[union-attr]
-    terms = sizes.transposed_dot(abs(y)) + abs(form.slope)
-    is_dust = terms * lengths <= eps * (terms * lengths).max()
+    terms = (pulls := sizes.transposed_dot(abs(y))) + abs(form.slope)
+    is_dust = terms * lengths <= eps * (pulls * lengths).max()
     return xp.where(abs(y) * sizes.dot(xp.where(is_dust, 0, 1 / positive_or(terms))) <= 4 * eps, 0, y)
 
 

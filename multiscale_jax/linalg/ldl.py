@@ -25,7 +25,6 @@ _ACCURACY, _MOST_PRODUCTS = 1e-5, 20
 # A row that is this many times as stiff as is typical turns the rounding of a move that it does not stop into a
 # multiplier. The proximal term keeps such moves short enough for that to be rounding too.
 STIFFEST = 1e6
-STATS = [0, 0, 0]
 
 
 class Numbers(NamedTuple):
@@ -127,7 +126,6 @@ class Factor:
         A definite matrix gets conjugate gradients, and any other conjugate residuals (Eisenstat, Elman and Schultz).
         """
         x, is_definite = self.solver.solve(b), not len(self.analysis.long_rows)
-        STATS[1] += 1
         aim = _ACCURACY**2 * (abs(b @ x) if is_definite else b @ (self.metric * b))
         if is_definite and _ACCURACY * (self.excess * x) @ x <= aim:
             return x, True
@@ -136,7 +134,6 @@ class Factor:
             if not is_definite and residual @ (self.metric * residual) <= aim:
                 return x, True
             direction = self.solver.solve(residual)
-            STATS[2] += 1
             if is_definite and abs(direction @ residual) <= aim:
                 return x, True
             image = self._product(direction)

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -29,11 +30,14 @@ class Recurrence:
         return triangle
 
     def states(self, drive: Any) -> Array:
+        """For a drive, or for each column of a matrix of them."""
         pattern, values = self.feedback.pattern, self.feedback.values
         if not len(values):
             return drive
         if namespace(values, drive) is np:
             return spsolve_triangular(self._triangle, drive, unit_diagonal=True)
+        if drive.ndim == 2:
+            return jax.vmap(self.states, 1, 1)(jnp.asarray(drive))
         width = len(drive) // self.steps
         starts = pattern.starts[::width]
         places = starts[:-1, None] + np.arange(np.diff(starts).max())

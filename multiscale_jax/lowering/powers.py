@@ -6,14 +6,15 @@ import functools
 import numpy as np
 
 from ..atoms.norms import Power
-from ..atoms.quadratic import Product, Square
+from ..atoms.quadratic import Square
 from ..core.control import is_traced
 from ..kernels.numerics import namespace
 from ..linalg.maps import summing
 from ..reading.program import Node, is_float
 from . import patterns, piecewise
+from .bilinear import entrywise_product, inner_product
 from .constants import is_false
-from .expression import MOST_ENTRIES, Expression, Unreadable, absolute, applied, joined, places_of, span
+from .expression import MOST_ENTRIES, Expression, Unreadable, absolute, applied, places_of, span
 from .products import contraction
 from .roots import power_root, square_root
 from .scope import Scope
@@ -58,7 +59,8 @@ def product(scope: Scope, node: Node, first: Value, second: Value) -> Value:
     added = summing(np.repeat(np.arange(count), len(ones) // max(count, 1)), count, ones)
     (base, scale), (other, more) = (value.multiple or (value, None) for value in (first, second))
     found = Value(name, Kind.ATOMS, False, [first, second])
-    found.build = lambda a, b: applied(Product(), joined([a.take(left), b.take(right)])).mapped(added)
+    multiply = inner_product if count == 1 else lambda a, b: entrywise_product(a, b).mapped(added)
+    found.build = lambda a, b: multiply(a.take(left), b.take(right))
     for u, pair, factors in ((base, other, (scale, more)), (first, other, (more,)), (base, second, (scale,))):
         if u is pair and np.array_equal(left, right):
             weights = functools.reduce(lambda a, b: a if b is None else a * b[left], factors, ones)
