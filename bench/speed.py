@@ -25,7 +25,9 @@ from bench import kinks, peers
 from bench.batches import batches
 from bench.contest import agree, beside, faster, times
 from bench.first_calls import first_calls
+from bench.gallery import gallery
 from bench.problems import l1_error, multiscale, regression, relative_error, separable, sparse_classes
+from bench.structure import chains, factors
 from bench.timing import machine, once, warm
 from multiscale_jax.core.variables import flatten_start
 from multiscale_jax.cutting.oracle import TracedRound
@@ -79,7 +81,7 @@ def sparse(quick):
 
 def logistic(quick):
     rng = np.random.default_rng(0)
-    design = rng.normal(size=(2000, 10) if quick else (100_000, 50))
+    design = rng.normal(size=(2000, 10) if quick else (150_000, 40))
     signs = np.sign(design @ rng.normal(size=design.shape[1]) / 3 + rng.logistic(size=len(design)))
     placed, work = jax.device_put(design * signs[:, None]), "logistic regression, {:,} × {}".format(*design.shape)
     fn = lambda x, signed: jnp.logaddexp(0, -signed @ x).sum() + x @ x / 2
@@ -137,6 +139,9 @@ WITH_KINKS = (
     kinks.search,
     kinks.nonnegative,
     kinks.portfolio,
+    chains,
+    factors,
+    gallery,
 )
 PARTS = {
     part.__name__: part

@@ -4,6 +4,7 @@ import doctest
 import functools
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -44,6 +45,11 @@ def test_the_page_for_users_of_cvxpy_and_scipy_runs():
     # Each of its examples asserts that the two answers agree.
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         exec("\n".join(code_in("docs/switching.md")), {})
+
+
+def test_the_table_of_what_is_read_is_that_of_the_atoms():
+    script = runpy.run_path(str(ROOT / "docs/atoms_table.py"))
+    assert script["current_page"]() == script["PAGE"].read_text(encoding="utf-8")
 
 
 SEARCH = """

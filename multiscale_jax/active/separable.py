@@ -116,9 +116,16 @@ class BlockPivots(Method):
         form = problem.objective.form
         x, duals, passes = _pivoted(_Lasso(form))
         if duals is None:
-            return None, report(x, np.nan, queries=tally(passes), rounds=passes, ended=True)
+            return None, report(x, np.nan * form.constant, queries=tally(passes), rounds=passes, ended=True)
         proof = certify(form, x, duals, 1 + 0 * x)
-        shown = {"error": proof.gap if proof.is_exact else np.inf, "scale": abs(proof.primal.value), "zero": proof.zero}
         return None, report(
-            x, proof.primal.value, gap=proof.gap, queries=tally(passes + 1), rounds=passes, ended=True, **shown
+            x,
+            proof.primal.value,
+            gap=proof.gap,
+            error=proof.gap if proof.is_exact else np.inf,
+            scale=abs(proof.primal.value),
+            zero=proof.zero,
+            queries=tally(passes + 1),
+            rounds=passes,
+            ended=True,
         )

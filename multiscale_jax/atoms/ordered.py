@@ -67,13 +67,13 @@ class Rule(NamedTuple):
     """
 
     first: int
-    count: int
+    size: int
     steps: int = 1
     ranks: tuple[int, ...] = ()
 
     def best(self, u: Array) -> Array:
         if not self.ranks:
-            own = u[0, : self.count]
+            own = u[0, : self.size]
             return own if self.steps == 1 else _running_maximum(own.reshape(self.steps, -1)).ravel()
-        ascending = namespace(u).sort(u.reshape(-1, self.count), axis=0)
-        return ascending[len(ascending) - np.array(self.ranks), np.arange(self.count)]
+        ascending = namespace(u).sort(u.reshape(-1, self.size), axis=0)
+        return ascending[len(ascending) - np.array(self.ranks), np.arange(self.size)]

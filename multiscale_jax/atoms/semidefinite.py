@@ -30,7 +30,7 @@ def _triangle(order: int) -> tuple[np.ndarray, ...]:
     return np.nonzero(np.arange(order)[:, None] <= np.arange(order))
 
 
-def identity_column(like: Array) -> np.ndarray:
+def identity_column(like: Array) -> Any:
     column = np.zeros((len(like), 1), like.dtype)
     column[:: math.isqrt(len(like)) + 1] = 1
     return column
@@ -82,7 +82,7 @@ class Frame(NamedTuple):
         entries, (upper, lower) = rows.whole.reshape(order**2, count, size).transpose(1, 0, 2), _triangle(order)
         half = (self.basis.mT @ entries.reshape(count, order, -1)).reshape(count, order, order, size)
         if namespace(half) is np and size * order > _CALL:  # row by row, nothing is made only to be left out
-            turned = np.empty((count, len(upper), size), half.dtype)
+            turned: Any = np.empty((count, len(upper), size), half.dtype)
             for row, first in enumerate(upper.searchsorted(range(order))):
                 np.matmul(self.basis.mT[:, row:], half[:, row], out=turned[:, first : first + order - row])
         else:
@@ -113,7 +113,7 @@ class Face(NamedTuple):
         return eigenpairs(as_matrices(held_fixed(slack - self.balance * z)))
 
 
-def _first(is_active: Array) -> Array:
+def _first(is_active: Array) -> Any:
     return np.arange(len(is_active))[:, None] < is_active.sum(axis=0)
 
 

@@ -11,6 +11,8 @@ import numpy as np
 class LinearConstraint:
     """lb ≤ A·x ≤ ub for the flattened x. Rows with lb = ub are equalities. It is a pytree, so it can be traced.
 
+    A SciPy, BCOO or BCSR matrix stays sparse, and so does an array that is mostly zeros.
+
     Examples:
         >>> budget = msj.LinearConstraint([1.0, 1.0], 1, 1)
         >>> msj.minimize(lambda x: x @ x, jnp.zeros(2), constraints=[budget]).x.round(2).tolist()

@@ -182,8 +182,8 @@ def _lower_bound(form: Form, primal: Primal, duals: Duals) -> Bound:
                 terms + block.sizes.transposed_dot(sizes.ravel()),
             )
     if form.equalities:
-        (matrix, sizes, targets), y = form.equalities, duals.equalities
-        off, pulls = matrix.dot(x) - targets, sizes.transposed_dot(abs(y))
+        (matrix, magnitudes, targets), y = form.equalities, duals.equalities
+        off, pulls = matrix.dot(x) - targets, magnitudes.transposed_dot(abs(y))
         residual, terms, slackness, excess = (
             residual + matrix.transposed_dot(y),
             terms + pulls,

@@ -56,7 +56,7 @@ def is_not_convex(form: Form, x: Array, direction: Array, lengths: Array) -> Arr
     return lies_above_a_chord(at, x, direction / abs(direction / lengths).max(), form)
 
 
-def diagonal_of(hessian: Any) -> Array:
+def diagonal_of(hessian: Any) -> Any:
     if isinstance(hessian, SparseSystem):
         return sum(term.diagonal() for term in hessian.grams)
     return hessian if hessian.ndim == 1 else hessian.diagonal()

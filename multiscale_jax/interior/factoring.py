@@ -107,7 +107,7 @@ def _sparse_hessian(form: Form, smooth: list[Gram], floor: Array, is_small: bool
     """A diagonal that lies under it, if that is all or shows enough; else its own sparse system."""
     is_diagonal = lambda term: is_selection(term.rows) and term.others is None and term.coupling is None
     diagonal = sum((term.diagonal() for term in smooth if is_diagonal(term)), 0 * floor)
-    sizes = sum(abs(term.diagonal()) for term in smooth)
+    sizes = sum((abs(term.diagonal()) for term in smooth), 0 * floor)
     is_convex = all(term.others is None for term in smooth)
     if all(map(is_diagonal, smooth)) or is_small:
         return diagonal if smooth else None
@@ -125,8 +125,9 @@ def _by_products(system: System, terms: tuple, floor: Array, accuracy: float) ->
         image = form.blocks[at].atom.hessian_dot(system.point.arguments[at], system.weights[at], rows.dot(v))
         return rows.transposed_dot(image)
 
-    products, probe = [functools.partial(product, *each) for each in remainders], np.sign(generic_direction(floor))
-    hessian = sum(gram.diagonal() for gram in smooth) + sum(abs(product(probe)) for product in products) + 0 * floor
+    products = [functools.partial(product, at, rows) for at, rows in remainders]
+    probe = np.sign(generic_direction(floor))
+    hessian = sum(gram.diagonal() for gram in smooth) + sum(abs(times(probe)) for times in products) + 0 * floor
     is_diagonal = not remainders and all(is_selection(gram.rows) and not gram.others for gram in smooth)
     diagonal = abs(hessian) + sum(gram.diagonal() for gram in conic if gram.sign > 0) + floor
     columns = diagonal**-0.5 if form.is_free is None else xp.where(form.is_free, diagonal**-0.5, 0)

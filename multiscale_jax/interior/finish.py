@@ -56,7 +56,8 @@ class Finish(NamedTuple):
             residual,
             xp.zeros((), np.int32),
             xp.asarray(False),
-            *[xp.full_like(point.value, np.inf)] * 2,
+            xp.full_like(point.value, np.inf),
+            xp.full_like(point.value, np.inf),
             xp.asarray(goal != Goal.FARKAS.value),
         )
 

@@ -1,5 +1,6 @@
 """One step along the path, and the choice of what comes after it."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -43,13 +44,14 @@ def _rays(form: Form, state: State, step: path.Step) -> tuple[Array, Array]:
 def _in_a_hurry(form: Form, state: State) -> tuple[State, Report]:
     """The whole path at once, and then a finish; or nothing, if that meets trouble."""
     arrival, rounds = stacked.follow_stacked(form, state.start, stacked.MOST_ROUNDS)
-    state, counts = state._replace(has_hurried=True), {"queries": queries(form, rounds, rounds), "rounds": rounds}
+    state = state._replace(has_hurried=True)
+    counted = functools.partial(report, queries=queries(form, rounds, rounds), rounds=rounds)
     if arrival is None:
-        return state, report(state.now.x[: form.count], state.point.value, phase=PATH, **counts)
+        return state, counted(state.now.x[: form.count], state.point.value, phase=PATH)
     now, state = arrival.iterate, state.at(form, arrival.iterate)
     faces = for_cones(form, lambda atom, *parts: atom.cone.face(*parts), now.s, now.z, arrival.ds, arrival.dz)
     state = state._replace(finish=Finish.begin(form, Goal.FACE.value, faces, now, state.point))
-    return state, report(now.x[: form.count], state.point.value, phase=FINISH, **counts)
+    return state, counted(now.x[: form.count], state.point.value, phase=FINISH)
 
 
 def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report]:

@@ -87,7 +87,7 @@ class SmoothedNewton(Method):
         form = problem.objective.form
         if not may_be_sparse(form):
             return may_be_dense(form) and not must_be_sparse
-        point = evaluate(form, np.zeros(form.slope.size, form.slope.dtype), lambda at, u: 1 + form.atoms[at].value(u))
+        point = evaluate(form, namespace(form.slope).zeros_like(form.slope), lambda at, u: 1 + form.atoms[at].value(u))
         s = for_cones(
             form, lambda atom, u, t: atom.cone.at_least(atom.slack(u, t), 1.0), point.arguments, point.results
         )

@@ -20,7 +20,7 @@ from ..linalg.maps import Sparse
 from ..lowering.form import OBJECTIVE, Block, Form, weighted
 from ..reading.poles import has_crossed
 from .factoring import may_be_sparse
-from .iterate import Iterate
+from .iterate import Iterate, equality_residual
 from .path import SHORT, TO_BOUNDARY
 from .search import SUFFICIENT
 from .state import Start
@@ -33,7 +33,7 @@ _MOST_SHORT, _MOST_TRIALS = 3, 8
 
 
 def _is_huber(block: Block) -> bool:
-    jets = block.atom.jets if isinstance(block.atom, Spline) else ()
+    jets: Any = block.atom.jets if isinstance(block.atom, Spline) else ()
     if len(jets) < 3 or block.parent != OBJECTIVE or jets[[0, -1], 2].any():
         return False
     return bool((jets[1:-1, 2] == jets[1, 2]).all() and (jets[1, 2] > 0).all() and (block.link.array() > 0).all())
@@ -206,7 +206,7 @@ def follow_stacked(form: Form, start: Start, budget: int) -> tuple[Arrival | Non
     rows, smooth, (basis, inverse) = _Rows(form), _Smooth(form, start), _plane(form, start.lengths)
     x, (s, z), eps = start.iterate.x, rows.started(start), epsilon(start.mu)
     # The move that is still needed to meet the equalities.
-    closing = 0 * x if inverse is None else inverse @ (form.equalities.targets - form.equalities.matrix.dot(x))
+    closing = 0 * x if inverse is None else -inverse @ equality_residual(form, x)
     reduced, here, rounds, short, surprise = rows.matrix @ basis, smooth.at(x), 0, 0, 0 * start.mu
     hessian, floor = None, eps * (s @ z)
     while basis.size and rounds + _MOST_TRIALS <= budget and short < _MOST_SHORT:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..atoms.atom import Expansion, Model
+from ..atoms.atom import Model
 from ..atoms.quadratic import Product
 from ..atoms.remainder import Curve, Remainder
 from ..kernels.numerics import namespace, positive_or
@@ -58,7 +58,7 @@ def _grams(block: Block, rows: Map, curvature: Any, weight: Any, coupling: Coupl
     return [Gram(first, weight, others=second)]
 
 
-def smooth_hessian(block: Block, weight: Array, u: Array, at: Expansion) -> Array:
+def smooth_hessian(block: Block, weight: Array, u: Array, at: Any) -> Array:
     """Of a smooth block without children, as a dense matrix."""
     if is_coupled(block):
         return block.atom.hessian(u, weight, block.matrix)

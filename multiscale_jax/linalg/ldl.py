@@ -43,7 +43,8 @@ class Factor:
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis, self.upper, self.lock = analysis, analysis.upper(), threading.Lock()
-        self.lower, self.solver = self.upper.T, Bordered(analysis) if Bordered.suits(analysis) else None
+        self.lower = self.upper.T
+        self.solver: Any = Bordered(analysis) if Bordered.suits(analysis) else None
         self.numbers: Any = None
         starts = analysis.multipliers.searchsorted(np.arange(len(analysis.long_rows) + 1))
         entries = np.zeros(len(analysis.long)), analysis.unknowns, starts

@@ -30,7 +30,7 @@ def _one_run(rows: np.ndarray) -> tuple[slice, tuple[int, int]] | None:
     return slice(rows[kept[0]], rows[kept[-1]] + 1), (int(kept[0]), int(len(rows) - 1 - kept[-1]))
 
 
-def _is_better_dense(shape: tuple[int, int], entries: int) -> bool:
+def _is_better_dense(shape: tuple[int, int], entries: Any) -> bool:
     return shape[0] * shape[1] <= max(_SMALL, entries / _DENSE_SHARE)
 
 
@@ -243,7 +243,7 @@ def identity(size: int, dtype: Any) -> Sparse:
 
 
 def zeros(shape: tuple[int, int], dtype: Any) -> Sparse:
-    return Sparse(np.zeros(0, dtype), Pattern(*np.zeros((2, 0), np.intp), shape))
+    return Sparse(np.zeros(0, dtype), Pattern(np.zeros(0, np.intp), np.zeros(0, np.intp), shape))
 
 
 def is_selection(matrix: Map | None) -> bool:

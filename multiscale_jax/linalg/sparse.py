@@ -96,7 +96,8 @@ class SparseSystem(NamedTuple):
         """`diagonals` are a damping, and the floor and the typical curvature of `Numbers`. Nothing is factored yet."""
         floor, count = diagonals[1], 0 if equalities is None else equalities.shape[0]
         terms = [part for term in grams for part in _polarized(term)]
-        terms += [Gram(equalities, np.full(count, np.inf, floor.dtype))] if equalities else []
+        rigid: Any = np.full(count, np.inf, floor.dtype)
+        terms += [Gram(equalities, rigid)] if equalities else []
         layouts = [(_layout(g.rows), _layout(g.others), len(g.coupling.weight) if g.coupling else 0) for g in terms]
         known_free = is_free if namespace(floor) is np else None
         if (key := (known_free is None, count, *layouts)) not in factors.known:

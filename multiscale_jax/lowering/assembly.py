@@ -154,7 +154,7 @@ class _Forest:
         for child in children:
             self.blocks[child] = dataclasses.replace(self.blocks[child], parent=parent)
 
-    def matrix(self, parts: Parts) -> Map | None:
+    def matrix(self, parts: Parts) -> Any:
         widened = [part if part.shape[1] == self.size else part.widened(self.size, first) for part, first in parts]
         return in_best_form(add(widened)) if parts else None
 

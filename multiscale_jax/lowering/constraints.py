@@ -272,8 +272,8 @@ def _as_map(given: Any, x: Array) -> Map:
     if scipy.sparse.issparse(given):
         matrix = Sparse.from_scipy(given.reshape(-1, x.size))
         return in_best_form(Sparse(_numbers(matrix.values, name, x.dtype), matrix.pattern))
-    if is_sparse and (matrix := from_jax(given, x.dtype)) is not None:
-        return in_best_form(matrix)
+    if is_sparse and (kept := from_jax(given, x.dtype)) is not None:
+        return in_best_form(kept)
     return from_array(_numbers(as_array(given, name) if is_sparse else given, name, x.dtype).reshape(-1, x.size))
 
 

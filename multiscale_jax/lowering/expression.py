@@ -45,8 +45,8 @@ class Latent:
     """Unknowns that the form adds to x. With a `drive` they are tied by equalities: to it, or to its `recurrence`."""
 
     count: int
-    drive: "Expression | None" = None
-    recurrence: Recurrence | None = None
+    drive: Any = None  # an `Expression`
+    recurrence: Any = None  # a `Recurrence`
 
     def expression(self, dtype: Any) -> "Expression":
         return Expression({self: identity(self.count, dtype)}, np.zeros(self.count, dtype))
@@ -113,7 +113,7 @@ class Expression:
 
     def mapped(self, outer: Map) -> "Expression":
         is_dense, (count, inner) = isinstance(outer, Dense), outer.shape
-        uses = lambda: np.full(inner, count) if is_dense else np.bincount(outer.pattern.columns, minlength=inner)
+        uses = lambda: np.full(inner, count) if is_dense else np.bincount(as_sparse(outer).pattern.columns, None, inner)
         own = self._before(count, entries_of(outer), uses)
         is_linear = namespace(own.offset) is np and not own.offset.any() and (is_dense or is_traced(outer))
         offset = np.zeros(count, own.offset.dtype) if is_linear else outer.dot(own.offset)

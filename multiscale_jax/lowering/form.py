@@ -165,7 +165,7 @@ def evaluate(form: Form, x: Array, epigraphs: Any = None, known: Point | None = 
     for at, block in enumerate(form.blocks):
         expansion, result = None, None
         if block.rule is not None and epigraphs is None:
-            own = slice(block.rule.first, block.rule.first + block.rule.count)
+            own = slice(block.rule.first, block.rule.first + block.rule.size)
             u = flow.into(at, block.linear(set_at(x, own, 0)) + block.offset)
             best = block.rule.best(u)
             x, u = set_at(x, own, best), u + block.linear(set_at(0 * x, own, best))

@@ -161,8 +161,9 @@ def linear(program: Program, node: Node, args: list, result: int, dtype: Any) ->
     if node.name == "cumsum":
         return running_sum(node, args[0], program.avals[node.inputs[0]].shape)
     if node.name == "cond" and not node.bodies:
-        results = run_program(*_last_branch(program, node), args[1:], dtype)
-        return results and as_expression(results[result], dtype)
+        branch, arrays, numbers = _last_branch(program, node)
+        results = run_program(branch, arrays, numbers, args[1:], dtype)
+        return as_expression(results[result], dtype) if results else None
     return None
 
 

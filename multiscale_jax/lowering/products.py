@@ -32,7 +32,7 @@ def _from_entries(values: Any, places: np.ndarray, shape: tuple[int, ...], order
     is_real = (places < shape).all(axis=1)  # padding points past the end
     flat = np.ravel_multi_index(tuple(places[is_real].T[list(order)]), [shape[axis] for axis in order])
     values = values if is_real.all() else values[is_real]
-    return Sparse.of(values, *np.divmod(flat, columns), (math.prod(shape) // columns, columns))
+    return Sparse.of(values, flat // columns, flat % columns, (math.prod(shape) // columns, columns))
 
 
 def _coordinates(values: Any, *indices: Any) -> np.ndarray | None:

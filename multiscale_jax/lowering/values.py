@@ -29,7 +29,7 @@ class Value:
     kind: Kind = Kind.ATOMS
     has_kinks: bool = True
     needs: Sequence[Any] = ()
-    build: Callable[..., Expression] = _unreadable
+    build: Callable[..., Any] = _unreadable
     root: Any = None
     pieces: Piecewise | None = ROOT
     remainders: int = 0  # how many smooth remainders its expression holds

@@ -58,8 +58,10 @@ class NewtonCG(Method):
         krylov = None if starts_dense else Conjugate.start(point.x, may_factor)
         state = State(point, Progress.at(point), dense[0], dense[1], krylov, dense[2])
         phase = WITHOUT_MATRIX if may_factor and not starts_dense else 0
-        counts = {"queries": tally(1 + warm.queries), "rounds": 1 + warm.rounds}
-        return state, report(point.x, point.value, non_finite=~point.finite, phase=phase, **counts)
+        queries, rounds = tally(1 + warm.queries), 1 + warm.rounds
+        return state, report(
+            point.x, point.value, non_finite=~point.finite, phase=phase, queries=queries, rounds=rounds
+        )
 
     def phases(self, problem: Problem) -> tuple[Step, ...]:
         if problem.x0.size > self.dense_limit:

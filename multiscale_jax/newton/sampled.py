@@ -19,7 +19,8 @@ from .line_search import line_search
 _ROWS_EACH = 400
 # With fewer unknowns a Hessian costs about what a gradient does, and a sample that leaves out less saves too little.
 _FEWEST, _LEAST_STRIDE = 16, 4
-_MOST_STEPS, _MOST_TRIALS = 12, 2
+_MOST_STEPS = 12
+_MOST_TRIALS: Any = np.int32(2)
 # A step of this share of x hardly changes the curvature. After one of so many tolerances, a whole step is the last.
 _SETTLED, _NEAR = 0.05, 256
 
@@ -56,10 +57,10 @@ def warm_up(problem: Problem, point: Point) -> WarmUp:
             if not is_well_conditioned(factor):
                 break
         step = -scale * ((factor @ (scale * done.point.gradient)) @ factor)
-        search = line_search(fn, done.point, step, np.int32(_MOST_TRIALS), False)
+        search = line_search(fn, done.point, step, _MOST_TRIALS, False)
         trials = int(search.queries)
         done = WarmUp(search.point, hessian.diagonal(), done.queries + trials, done.rounds + trials)
         if search.length < 1 or norm(step) <= _NEAR * problem.tolerance(norm(done.point.x)):
             break
-        is_settled = norm(step) <= _SETTLED * norm(done.point.x)
+        is_settled = bool(norm(step) <= _SETTLED * norm(done.point.x))
     return done

@@ -1,6 +1,7 @@
 """The default of `minimize` without constraints. Outside `jit` the standard form may show more than gradients do."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -25,7 +26,7 @@ _SPARSE |= {"bcoo_dot_general", "bcsr_dot_general"}
 _PIECES = {"abs", "max", "min", "select_n", "clamp"}
 _UNCOVERED = CURVES - {"integer_pow", "square", "sqrt", "div", "pow"}
 # A sparse solve, with its lowering and its analysis, costs a few times as many products as this.
-_FIRST_PRODUCTS = 128
+_FIRST_PRODUCTS: Any = np.int32(128)
 
 
 def _may_have_structure(problem: Problem) -> bool:
@@ -33,7 +34,7 @@ def _may_have_structure(problem: Problem) -> bool:
     if problem.x0.size <= ALWAYS_DENSE or kinds & _UNCOVERED or not kinds & (_SPARSE | _PIECES):
         return False
     is_plain = not (is_staging() or is_traced(problem) or is_split(problem) or problem.objective.is_opaque)
-    return is_plain and problem.max_rounds >= 8 * _FIRST_PRODUCTS
+    return is_plain and int(problem.max_rounds) >= 8 * _FIRST_PRODUCTS
 
 
 def _by_structure(problem: Problem, reader: Reader) -> tuple[Solution, Array] | None:
@@ -60,9 +61,7 @@ def solve_by_default(problem: Problem) -> tuple[Solution, Array]:
     if _may_have_structure(problem):
         reader = Reader(problem.objective)
         if not reader.has_kinks and problem.objective.program.kinds & _SPARSE:
-            spent, x, _ = solve(
-                NewtonCG(), dataclasses.replace(problem, max_rounds=np.int32(_FIRST_PRODUCTS)), False, False
-            )
+            spent, x, _ = solve(NewtonCG(), dataclasses.replace(problem, max_rounds=_FIRST_PRODUCTS), False, False)
             if spent.status != Status.MAX_ROUNDS:
                 return spent, x
             problem = dataclasses.replace(problem, x0=x)

@@ -92,7 +92,7 @@ def _suits_block_pivots(problem: Problem) -> bool:
     posed = problem.objective
     if posed.by_distance or posed.order is not None or is_traced(problem) or not is_lasso(posed.form):
         return False
-    return problem.max_rounds > 8 * MOST_PIVOTS and not is_staging() and not is_split(problem)
+    return int(problem.max_rounds) > 8 * MOST_PIVOTS and not is_staging() and not is_split(problem)
 
 
 def solve_form(problem: Problem, history: bool, progress: bool, may_pivot: bool = False) -> tuple[Solution, Array]:
