@@ -16,8 +16,8 @@ from .search import Lessons
 
 # So many steps in a row that are short, or twice as many that gain nothing, are a stall.
 _MOST_SHORT = 40
-# So many steps in a row that do not shrink are a run down a tail.
-_RUN = 20
+# So many steps in a row that keep this share of their length are a run down a tail.
+RUN, STEADY = 20, 0.9
 # After a finish that fails, the next waits for the doubt to fall by this factor, but no more than so many steps.
 _FALL, _LONGEST_WAIT = 30, 3
 # After the first number of failures a point off the active set will do, and the second is a stall.
@@ -49,7 +49,7 @@ class Progress(NamedTuple):
 
     @property
     def is_on_a_tail(self) -> Array:
-        return self.run >= _RUN
+        return self.run >= RUN
 
     @property
     def may_settle(self) -> Array:
@@ -94,7 +94,7 @@ def review(
         lessons=step.lessons._replace(surprise=step.lessons.surprise + withheld),
         damping=old.damping if form.is_quadratic_program else _damping(old.damping, step, lengths),
         stride=stride,
-        run=(old.run + 1) * (stride >= 0.9 * old.stride),
+        run=(old.run + 1) * (stride >= STEADY * old.stride),
         short=short,
         idle=idle,
         waited=(old.waited + 1) * ~is_due,

@@ -22,6 +22,7 @@ from ..reading.poles import has_crossed
 from .factoring import may_be_sparse
 from .iterate import Iterate, equality_residual
 from .path import SHORT, TO_BOUNDARY
+from .progress import RUN, STEADY
 from .search import SUFFICIENT
 from .state import Start
 from .system import is_constant, smooth_hessian
@@ -208,8 +209,8 @@ def follow_stacked(form: Form, start: Start, budget: int) -> tuple[Arrival | Non
     # The move that is still needed to meet the equalities.
     closing = 0 * x if inverse is None else -inverse @ equality_residual(form, x)
     reduced, here, rounds, short, surprise = rows.matrix @ basis, smooth.at(x), 0, 0, 0 * start.mu
-    hessian, floor = None, eps * (s @ z)
-    while basis.size and rounds + _MOST_TRIALS <= budget and short < _MOST_SHORT:
+    hessian, floor, run, stride = None, eps * (s @ z), 0, 0 * eps
+    while basis.size and rounds + _MOST_TRIALS <= budget and short < _MOST_SHORT and run < RUN:
         if hessian is None or not smooth.is_quadratic:
             hessian = smooth.hessian(here)
             curvature = basis.T @ hessian @ basis
@@ -244,4 +245,6 @@ def follow_stacked(form: Form, start: Start, budget: int) -> tuple[Arrival | Non
             surprise, here = abs((there.slope - here.slope - length * change) @ dx) * length, there
         x, s, z, closing = x + length * dx, s + length * ds, z + length * dz, (1 - length) * closing
         rounds, short = rounds + trials, short + bool(length < SHORT)
+        before, stride = stride, length * np.linalg.norm(dx / start.lengths)
+        run = run + 1 if stride >= STEADY * before else 0
     return None, rounds
