@@ -1,6 +1,7 @@
 """Sparse structure is kept from the program to the factor."""
 
 import tracemalloc
+from unittest import mock
 
 import cvxpy as cp
 import jax
@@ -17,8 +18,9 @@ from scipy.sparse.linalg import spsolve
 from sklearn.linear_model import Lasso, LogisticRegression
 
 import multiscale_jax as msj
+from multiscale_jax.interior import proximal
 from multiscale_jax.kernels.numerics import full_precision
-from multiscale_jax.linalg import fill, maps
+from multiscale_jax.linalg import analysis, bordered, fill, maps, pattern
 from multiscale_jax.linalg.gram import Coupling, Gram, levers_of
 from multiscale_jax.linalg.sparse import Factors, SparseSystem
 from multiscale_jax.lowering.form import evaluate
@@ -195,14 +197,37 @@ def test_the_pattern_is_analysed_once(monkeypatch):
     assert len(made) == 1
 
 
+@given(strategies.integers(0, 10_000))
+def test_the_quick_path_of_a_sparse_quadratic_program_arrives(seed):
+    """With long rows, repeated ones, and unknowns that are free or fixed, all in units of their own."""
+    draw, size = np.random.default_rng(seed), 400
+    point, units, x = draw.random(size), 10 ** draw.uniform(-3, 3, size), cp.Variable(size)
+    band = scipy.sparse.diags_array(list(draw.normal(size=(3, size))), offsets=[0, 1, 2], shape=(size - 2, size))
+    rows = scipy.sparse.vstack([band, band.tocsr()[:5], draw.random((2, size))]).tocsr()
+    room, kinds = draw.choice([0, 0.1, 1], rows.shape[0]), draw.choice([0, 1, 1, 1, np.inf], size)
+    lower, upper, cost = rows @ point - room, rows @ point + room, draw.normal(size=size)
+    curved, is_bounded = (draw.random(size) < 0.5) | np.isinf(kinds), kinds < np.inf
+    fn = lambda v: jnp.sum(1.0 * curved * (v * units) ** 2) + cost * units @ v
+    within = msj.LinearConstraint(rows * units, lower, upper)
+    with mock.patch("multiscale_jax.interior.proximal.Arrival", wraps=proximal.Arrival) as arrival:
+        box = (point - kinds) / units, (point + kinds) / units
+        solution = msj.minimize(fn, np.zeros(size), bounds=box, constraints=within)
+    limits = cp.abs(rows @ (x - point)) <= room, cp.abs(x - point)[is_bounded] <= kinds[is_bounded]
+    assert arrival.called and solution.success
+    assert float(solution.value) == pytest.approx(least(cp.sum_squares(x[curved]) + cost @ x, *limits), rel=1e-6)
+
+
 def test_a_sparse_problem_proves_a_contradiction_and_a_ray():
     assert grid_flow(20, bounds=(0, 1), surplus=0.01)[0].status == msj.Status.INFEASIBLE
     assert grid_flow(20, bounds=(0, 0.05))[0].status == msj.Status.INFEASIBLE
     assert grid_flow(20, bounds=(None, None))[0].status == msj.Status.UNBOUNDED
 
 
-def test_a_sparse_quadratic_form_that_is_not_convex_is_found_out():
-    form = scipy.sparse.diags_array([0.51, 1, 0.51], offsets=[-1, 0, 1], shape=(500, 500))
+@pytest.mark.parametrize("beside, last", [(0.51, 1), (0, -1)])
+def test_a_sparse_quadratic_form_that_is_not_convex_is_found_out(beside, last):
+    form = scipy.sparse.diags_array([beside, np.r_[np.ones(499), last], beside], offsets=[-1, 0, 1], shape=(500, 500))
+    form = form.tocsr()
+    form.eliminate_zeros()
     solution = msj.minimize(lambda v, P: v @ (P @ v), np.zeros(500), (form,), bounds=(-1, 1))
     assert solution.status == msj.Status.NOT_CONVEX
 
@@ -243,6 +268,15 @@ def test_a_sparse_system_is_solved_as_its_matrix_is(seed):
     dx, dy = system.solve(f, g)
     np.testing.assert_allclose(np.r_[dx[is_free], dy], answer, atol=1e-4 * np.linalg.norm(answer))
     assert not dx[~is_free].any()
+
+
+def test_a_border_of_dense_rows_keeps_its_digits_beside_an_unknown_with_no_curvature():
+    draw, full = np.random.default_rng(0), pattern.Pattern.full
+    border, diagonal = draw.normal(size=(4, 40)), np.r_[1e-15, np.ones(39), np.full(4, -1e-9)]
+    solver = bordered.Bordered(analysis.Analysis([analysis.Term(full(border.shape))], 40, 4, None))
+    solver.update(border.ravel(), diagonal)
+    matrix, b = np.diag(diagonal) + np.block([[np.zeros((40, 40)), border.T], [border, np.zeros((4, 4))]]), np.ones(44)
+    np.testing.assert_allclose(solver.solve(b), np.linalg.solve(matrix, b), atol=1e-10)
 
 
 def test_minimize_factors_a_sparse_hessian_on_which_conjugate_gradients_are_slow():

@@ -105,12 +105,13 @@ def choose(form: Form, point: Point) -> Choice:
 
 def _sparse_hessian(form: Form, smooth: list[Gram], floor: Array, is_small: bool) -> Any:
     """A diagonal that lies under it, if that is all or shows enough; else its own sparse system."""
-    is_diagonal = lambda term: is_selection(term.rows) and term.others is None and term.coupling is None
-    diagonal = sum((term.diagonal() for term in smooth if is_diagonal(term)), 0 * floor)
-    sizes = sum((abs(term.diagonal()) for term in smooth), 0 * floor)
-    is_convex = all(term.others is None for term in smooth)
-    if all(map(is_diagonal, smooth)) or is_small:
+    diagonal = sum((term.dot(1 + 0 * floor) for term in smooth if term.is_diagonal), 0 * floor)
+    if all(term.is_diagonal for term in smooth):
         return diagonal if smooth else None
+    is_convex = all(term.others is None for term in smooth)
+    if is_small:
+        return diagonal * is_convex
+    sizes = sum((abs(term.diagonal()) for term in smooth), 0 * floor)
     if is_convex and namespace(floor) is np and (diagonal.min() > 0 or sizes.min() == 0):
         return diagonal
     sizes = positive_or(sizes, positive_or(sizes.max()))

@@ -1,6 +1,6 @@
 """One step along the path, and the choice of what comes after it."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,13 @@ from ..evidence.rays import recession
 from ..kernels.numerics import epsilon, finite_or, namespace, norm
 from ..linalg.sparse import SparseSystem
 from ..lowering.form import Form
-from . import path, stacked
+from . import path, proximal, stacked
 from .finish import Finish, Goal
 from .iterate import degree_of, for_cones, gap_of
-from .progress import review
+from .progress import Progress, review
 from .start import has_remainder
 from .state import FINISH, PATH, State, queries
+from .system import System
 
 # Of an iterative solve. A step gains no more digits than this anyway.
 _ACCURACY = 1e-2
@@ -41,25 +42,55 @@ def _rays(form: Form, state: State, step: path.Step) -> tuple[Array, Array]:
     return repeat(2, test, (step.predictor.direction.dx, xp.asarray(False), xp.asarray(False)))[1:]
 
 
-def _in_a_hurry(form: Form, state: State) -> tuple[State, Report]:
-    """The whole path at once, and then a finish; or nothing, if that meets trouble."""
+def _factored(form: Form, state: State) -> tuple[System, Any]:
+    scalings = for_cones(form, lambda atom, s, z: atom.cone.scaling(s, z), state.now.s, state.now.z)
+    system = System(form, state.point, state.now.z, scalings, state.weight)
+    return system, state.factor(system)[0]
+
+
+def _finishing(form: Form, state: State, *predictor: list) -> State:
+    faces = for_cones(form, lambda atom, *parts: atom.cone.face(*parts), *predictor)
+    return state._replace(finish=Finish.begin(form, Goal.FACE.value, faces, state.now, state.point))
+
+
+def _by_stacked_rows(form: Form, state: State) -> tuple[State | None, int]:
     arrival, rounds = stacked.follow_stacked(form, state.start, stacked.MOST_ROUNDS)
-    state = state._replace(has_hurried=True)
-    counted = functools.partial(report, queries=queries(form, rounds, rounds), rounds=rounds)
     if arrival is None:
-        return state, counted(state.now.x[: form.count], state.point.value, phase=PATH)
-    now, state = arrival.iterate, state.at(form, arrival.iterate)
-    faces = for_cones(form, lambda atom, *parts: atom.cone.face(*parts), now.s, now.z, arrival.ds, arrival.dz)
-    state = state._replace(finish=Finish.begin(form, Goal.FACE.value, faces, now, state.point))
-    return state, counted(now.x[: form.count], state.point.value, phase=FINISH)
+        return None, rounds
+    now = arrival.iterate
+    return _finishing(form, state.at(form, now), now.s, now.z, arrival.ds, arrival.dz), rounds
+
+
+def _by_proximal_steps(form: Form, state: State) -> tuple[State | None, int]:
+    """If its finish fails, the general path goes on from where this one ended."""
+    system, solver = _factored(form, state)
+    if not isinstance(solver, SparseSystem):
+        return None, 0
+    arrival, rounds = proximal.follow_proximal(system, solver, state.start, stacked.MOST_ROUNDS)
+    if arrival is None:
+        return None, rounds
+    progress = Progress.at(arrival.doubt)._replace(stride=1 + 0 * arrival.doubt, is_near=np.True_)
+    state = state.at(form, arrival.iterate)._replace(progress=progress, spare=arrival.iterate)
+    if state.stiffest is not None:
+        state = state._replace(stiffest=_factored(form, state)[1].stiffest)
+    return _finishing(form, state, *arrival.predictor), rounds
+
+
+def _in_a_hurry(form: Form, state: State, way: Callable) -> tuple[State, Report]:
+    """The whole path at once, and then a finish; or nothing, if that meets trouble."""
+    arrived, rounds = way(form, state)
+    state, phase = (arrived or state)._replace(has_hurried=True), PATH if arrived is None else FINISH
+    x, spent = state.now.x[: form.count], queries(form, rounds, rounds)
+    return state, report(x, state.point.value, queries=spent, rounds=rounds, phase=phase)
 
 
 def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report]:
     if namespace(problem.x0) is np and not problem.is_watched and state.progress.stride == 0 and state.weight > 0:
+        given = problem.objective.form
         if state.has_hurried:
-            state = state.restarted(state.relief.applied(problem.objective.form))
-        elif budget > 4 * stacked.MOST_ROUNDS and stacked.suits(problem.objective.form):
-            return _in_a_hurry(problem.objective.form, state)
+            state = state.restarted(state.relief.applied(given))
+        elif budget > 4 * stacked.MOST_ROUNDS and ((is_small := stacked.suits(given)) or proximal.suits(given)):
+            return _in_a_hurry(given, state, _by_stacked_rows if is_small else _by_proximal_steps)
     form, old, was = state.relief.applied(problem.objective.form), state.now, state.progress
     lengths, no = state.start.lengths, namespace(problem.x0).asarray(False)[()]
     mu = gap_of(form, old.s, old.z, 0 * was.damping) / degree_of(form, old.s)

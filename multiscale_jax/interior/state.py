@@ -75,7 +75,7 @@ class State(NamedTuple):
     weight: Array  # of the objective: 0 once a ray is found, when all that is left to find is a feasible point
     relief: Relief
     stiffest: Any  # of the last step's sparse system, if there may be one
-    has_hurried: Any = None  # on the host: whether the path has been tried on stacked rows
+    has_hurried: Any = None  # on the host: whether the path has been tried in one of its quick ways
 
     def at(self, form: Form, iterate: Iterate) -> "State":
         return self._replace(now=iterate, point=evaluate(form, iterate.x, iterate.t))

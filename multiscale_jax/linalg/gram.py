@@ -4,13 +4,14 @@ import functools
 import operator
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..core.control import on_host
 from ..core.linear import gram
 from ..core.sparse import row_blocks
 from ..kernels.numerics import positive_or
-from .maps import Dense, Map, Sparse, compose, mixed
+from .maps import Dense, Map, Sparse, compose, is_selection, mixed
 
 
 class Coupling(NamedTuple):
@@ -69,6 +70,16 @@ class Gram(NamedTuple):
             return self.sign * self.rows.transposed_dot(self.weights * self.rows.dot(x))
         one_way = self.rows.transposed_dot(self.weights * self.others.dot(x))
         return one_way + self.others.transposed_dot(self.weights * self.rows.dot(x))
+
+    @property
+    def is_diagonal(self) -> bool:
+        if not isinstance(self.rows, Sparse) or not is_selection(self.rows) or self.coupling is not None:
+            return False
+        if not isinstance(self.others, Sparse):
+            return self.others is None
+        own = np.full(self.rows.shape[0], -1)
+        own[self.rows.pattern.rows] = self.rows.pattern.columns
+        return np.array_equal(own[self.others.pattern.rows], self.others.pattern.columns)
 
     def diagonal(self) -> Array:
         """Of a product of two maps it is an upper bound."""

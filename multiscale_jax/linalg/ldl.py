@@ -21,7 +21,7 @@ _PROXIMAL = 1e-2
 # In roundings: the shift that keeps the pivots of a singular K positive, and the curvature under which rounding alone
 # would move an unknown by a share of its size.
 _SHIFT, _LOST = 8, 64
-_ACCURACY, _MOST_PRODUCTS = 1e-5, 20
+_ACCURACY, _MOST_PRODUCTS, _NEAR = 1e-5, 20, 4
 # A row that is this many times as stiff as is typical turns the rounding of a move that it does not stop into a
 # multiplier. The proximal term keeps such moves short enough for that to be rounding too.
 STIFFEST = 1e6
@@ -52,8 +52,14 @@ class Factor:
         self.squares_by_unknown = self.squares.T
 
     def _holds(self, numbers: Numbers) -> bool:
-        is_same = lambda old, new: old is new or np.array_equal(old, new)
-        return self.numbers is not None and all(map(is_same, self.numbers[::-1], numbers[::-1]))
+        """The typical curvatures only size the regularization, so those of the pass before will do if they are near."""
+        if self.numbers is None or self.numbers is numbers:
+            return self.numbers is numbers
+        old, new = self.numbers.typical, numbers.typical
+        is_same = all(
+            map(np.array_equal, self.numbers._replace(typical=None)[::-1], numbers._replace(typical=None)[::-1])
+        )
+        return is_same and bool((old <= _NEAR * new).all() and (new <= _NEAR * old).all())
 
     def _update(self, numbers: Numbers) -> None:
         plan, self.numbers, eps = self.analysis, numbers, float(np.finfo(numbers.floor.dtype).eps)
@@ -81,9 +87,16 @@ class Factor:
         entries[plan.on_diagonal] = self.diagonal = np.where(self.is_free, diagonal, 1)
         if isinstance(self.solver, Bordered):
             return self.solver.update(values, self.diagonal)
-        if self.solver is None:  # on an identity it cannot fail, and a later failure leaves a residual
+        return self.refactor()
+
+    def refactor(self) -> None:
+        """Of `upper` as it stands. A pivot of zero leaves a wrong factor, and so a residual."""
+        if self.solver is not None:
+            return self.solver.update(self.upper, upper=True)
+        try:
+            self.solver = qdldl.Solver(self.upper, upper=True)
+        except RuntimeError:  # only the first factorization raises, and an identity gives the same analysis
             self.solver = qdldl.Solver(self.analysis.upper(), upper=True)
-        return self.solver.update(self.upper, upper=True)
 
     def _regularize(self, diagonal: Any, sizes: Any, values: Any, weights: Any, eps: float) -> None:
         """Completes the diagonal. Also its `excess` over the true one, and the `metric` of a residual."""
@@ -168,11 +181,9 @@ class Factor:
         with self.lock, np.errstate(all="ignore"):
             if not self._holds(numbers):
                 self._update(numbers)
-            solver = (
-                qdldl.Solver(self.analysis.upper(), upper=True) if isinstance(self.solver, Bordered) else self.solver
-            )
-            self.upper.data[plan.of_long] = self.values[plan.long]
-            solver.update(self.upper, upper=True)
+            if isinstance(solver := self.solver, Bordered):
+                solver, self.upper.data[plan.of_long] = qdldl.Solver(plan.upper(), upper=True), self.values[plan.long]
+                solver.update(self.upper, upper=True)
             factor, pivots, order = solver.factors()
             shares = np.where(order < plan.size, pivots / abs(self.diagonal[order]), 0)
             at, b = np.argmin(np.nan_to_num(shares)), np.zeros(plan.order)
