@@ -67,7 +67,8 @@ def _of_sparse(hessian: SparseSystem) -> tuple[Array, Array]:
     columns, diagonal = hessian.columns, diagonal_of(hessian)
     xp, unscaled = namespace(columns), 1 / positive_or(columns, np.inf)
     solve = lambda v: unscaled * hessian.response(unscaled * v, None)
-    least, downward = 1 / norm(solve(unit(solve(generic_direction(columns))))), hessian.downward()
+    iterate = lambda _: 1 / norm(solve(unit(solve(generic_direction(columns)))))
+    least, downward = when(((diagonal > 0) | (columns == 0)).all(), iterate, 0 * diagonal[0]), hessian.downward()
     is_positive = (least > 4 * _margin(columns)) & ~downward.any()
     return xp.where(is_positive, least * xp.where(columns > 0, diagonal, np.inf).min() / 4, 0), downward
 

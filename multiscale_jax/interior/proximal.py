@@ -29,7 +29,9 @@ _DAMPING, _SOFTNESS, _LEAST_SOFTNESS = 1e-9, 1e-7, 1e-10
 _ROOM = 30
 # A finish costs several of these steps, so it waits until the gap is this share of the value.
 _NEAR = 1e-8
-_TO_BOUNDARY, _MOST_SHORT = 0.995, 16
+# A step goes nearer to the boundary, within these shares of the way, the less of the gap it aims to leave.
+_TO_BOUNDARY = 0.995, 0.9999
+_MOST_SHORT = 16
 
 
 def suits(form: Form) -> bool:
@@ -108,7 +110,8 @@ def follow_proximal(system: System, solver: SparseSystem, start: Start, budget: 
             mu = min(1, (s + primal * ds) @ (z + dual * dz) / gap) ** 3 * gap / count
             trusted = min(primal / SHORT, 1) * min(dual / SHORT, 1)
             dx, dy, ds, dz = rows.toward(gradient, u, s, ratios, (mu - trusted * ds * dz) / z)
-            primal, dual = _longest(s, ds, _TO_BOUNDARY), _longest(z, dz, _TO_BOUNDARY)
+            share = min(max(1 - mu * count / gap, _TO_BOUNDARY[0]), _TO_BOUNDARY[1])
+            primal, dual = _longest(s, ds, share), _longest(z, dz, share)
             s, y, short = s + primal * ds, y + dual * dy, short + (min(primal, dual) < SHORT)
             doubt = s @ y[:count] + (1 - min(primal, dual)) * owed
         dx = primal * dx
