@@ -69,7 +69,7 @@ def _by_proximal_steps(form: Form, state: State) -> tuple[State | None, int]:
     arrival, rounds = proximal.follow_proximal(system, solver, state.start, stacked.MOST_ROUNDS)
     if arrival is None:
         return None, rounds
-    progress = Progress.at(arrival.doubt)._replace(stride=1 + 0 * arrival.doubt, is_near=np.True_)
+    progress = Progress.at(arrival.doubt)._replace(stride=1 + 0 * arrival.doubt, is_near=arrival.doubt < np.inf)
     state = state.at(form, arrival.iterate)._replace(progress=progress, spare=arrival.iterate)
     if state.stiffest is not None:
         state = state._replace(stiffest=_factored(form, state)[1].stiffest)
