@@ -33,8 +33,8 @@ def quick_jit(fn: Callable[..., Any], **jit_options: Any) -> Callable[..., Any]:
 def _on_host(leaf: Any) -> Any:
     if type(leaf) is np.ndarray:
         return leaf if leaf.ndim else leaf[()]
-    is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return leaf if is_key or scipy.sparse.issparse(leaf) else np.asarray(leaf)[()]
+    stays = not isinstance(leaf.dtype, np.dtype) if isinstance(leaf, jax.Array) else scipy.sparse.issparse(leaf)
+    return leaf if stays else np.asarray(leaf)[()]
 
 
 def to_host(tree: PyTree) -> PyTree:

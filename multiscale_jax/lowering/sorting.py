@@ -90,11 +90,13 @@ def _accumulations(shape: tuple[int, ...], dtype: np.dtype) -> dict:
 
 def accumulated(scope: Scope, node: Node, args: list) -> list[Value]:
     """Of `jnp.maximum.accumulate`, which is a scan with a counter."""
-    aval, kinds = scope.program.avals[node.inputs[0]], {step.name for step in node.bodies[0].nodes}
-    if len(args) != 3 or not kinds & {"max", "min"} or not isinstance(args[0], Value) or not aval.shape:
+    # Older releases of JAX index the array by the counter, and newer ones scan over it.
+    at, counter = (0, 1) if scope.shape(node.inputs[0]) else (-1, 0)
+    aval, kinds = scope.program.avals[node.inputs[at]], {step.name for step in node.bodies[0].nodes}
+    if len(args) != 3 or not kinds & {"max", "min"} or not isinstance(args[at], Value) or not aval.shape:
         raise Unreadable
     is_maximum = _accumulations(aval.shape, aval.dtype).get(structure_of(node.params["jaxpr"]))
     is_whole = node.params["length"] == aval.shape[0] and not node.params["reverse"]
-    if is_maximum is None or not is_whole or not isinstance(args[1], np.ndarray) or args[1] != 0:
+    if is_maximum is None or not is_whole or not isinstance(args[counter], np.ndarray) or args[counter].any():
         raise Unreadable
-    return [*map(Value, node.outputs[:2]), _running(node.outputs[2], args[0], _along(aval.shape, 0), is_maximum)]
+    return [*map(Value, node.outputs[:2]), _running(node.outputs[2], args[at], _along(aval.shape, 0), is_maximum)]
