@@ -2,27 +2,22 @@
 
 There a step's time is that of its calls, and this takes a fifth as many as `path.step`. It has none of that one's
 remedies: it stops at the first sign of trouble, and the path then starts again in the general way.
-
-A row's multiplier y lies above `lowest`, and a hinge's also under its larger slope. z holds its distances from those
-limits, first from all the lower ones. s holds the slacks that go with them: u = s above − s below.
-Huber's loss is a hinge that gives way: its u is greater by `compliance` times the z below.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..atoms.polyhedral import Hinge
-from ..atoms.quadratic import Spline
 from ..core.linear import cholesky, cholesky_solve, gram
 from ..kernels.numerics import epsilon, norm, positive_or
 from ..linalg.maps import Sparse
-from ..lowering.form import OBJECTIVE, Block, Form, weighted
+from ..lowering.form import Form, weighted
 from ..reading.poles import has_crossed
 from .factoring import may_be_sparse
 from .iterate import Iterate, equality_residual
 from .path import SHORT, TO_BOUNDARY
 from .progress import RUN, STEADY
+from .rows import Rows, is_hinge, is_huber
 from .search import SUFFICIENT
 from .state import Start
 from .system import is_constant, smooth_hessian
@@ -33,28 +28,12 @@ _MOST_WASTED, _MOST_ENTRIES = 2**23, 2**18
 _MOST_SHORT, _MOST_TRIALS = 3, 8
 
 
-def _is_huber(block: Block) -> bool:
-    jets: Any = block.atom.jets if isinstance(block.atom, Spline) else ()
-    if len(jets) < 3 or block.parent != OBJECTIVE or jets[[0, -1], 2].any():
-        return False
-    return bool((jets[1:-1, 2] == jets[1, 2]).all() and (jets[1, 2] > 0).all() and (block.link.array() > 0).all())
-
-
-def _as_row(block: Block) -> tuple[Any, Any, Any]:
-    """A hinge's slopes, offset and compliance."""
-    if isinstance(block.atom, Hinge):
-        return block.atom.slopes, block.offset[0], 0 * block.offset[0]
-    jets = block.atom.jets * block.link.array()
-    return jets[[0, -1], 1], block.offset[0] - block.atom.knots[0], 1 / jets[1, 2]
-
-
 def suits(form: Form) -> bool:
     """Whether it is small, and each atom is a hinge or smooth, and reads x alone."""
-    is_hinge = lambda atom: isinstance(atom, Hinge) and (atom.slopes[0] < atom.slopes[1]).all()
     is_plain = lambda block: block.is_constraint or block.atom.cone is None or is_hinge(block.atom)
     if not all(block.matrix is not None and not block.has_children and is_plain(block) for block in form.blocks):
         return False
-    rows, size = [block.matrix for block in form.blocks if block.atom.cone or _is_huber(block)], form.slope.size
+    rows, size = [block.matrix for block in form.blocks if block.atom.cone or is_huber(block)], form.slope.size
     sparse = sum(matrix.shape[0] for matrix in rows if isinstance(matrix, Sparse)) + form.order - size
     is_small = sparse * size**2 <= _MOST_WASTED and sum(matrix.shape[0] for matrix in rows) * size <= _MOST_ENTRIES
     return bool(rows) and is_small and not may_be_sparse(form)
@@ -71,7 +50,7 @@ class _Smooth:
 
     def __init__(self, form: Form, start: Start) -> None:
         self.form, one, known = form, np.ones(1, form.slope.dtype), start.choice.hessian
-        self.blocks = [(b, b.link.transposed_dot(one)) for b in form.blocks if not b.atom.cone and not _is_huber(b)]
+        self.blocks = [(b, b.link.transposed_dot(one)) for b in form.blocks if not b.atom.cone and not is_huber(b)]
         self.changing = [at for at, (b, _) in enumerate(self.blocks) if known is None or not is_constant(b)]
         self.is_quadratic = all(block.atom.is_quadratic for block, _ in self.blocks)
         self.constant = np.zeros((form.slope.size,) * 2, one.dtype) if known is None else known
@@ -116,53 +95,6 @@ def _plane(form: Form, lengths: Any) -> tuple[Any, Any]:
     return basis @ right[rank:].T, (basis @ right[:rank].T / values[:rank]) @ (left[:, :rank].T * scales)
 
 
-class _Rows:
-    """Those of the hinges come first."""
-
-    def __init__(self, form: Form) -> None:
-        self.form, owners = form, [at for at, block in enumerate(form.blocks) if block.atom.cone or _is_huber(block)]
-        self.order = sorted(owners, key=lambda at: form.blocks[at].is_constraint)
-        blocks, none = [form.blocks[at] for at in self.order], np.zeros((2, 0), form.slope.dtype)
-        hinges = [(none, *none), *(_as_row(block) for block in blocks if not block.is_constraint)]
-        slopes, offset, compliance = (np.concatenate(parts, axis=-1) for parts in zip(*hinges, strict=True))
-        self.matrix = np.concatenate([block.matrix.array() for block in blocks])
-        self.offset = np.concatenate([offset, *(block.offset[0] for block in blocks if block.is_constraint)])
-        self.count, self.widths, rest = len(self.offset), slopes[1] - slopes[0], 0 * self.offset[len(offset) :]
-        self.lowest, self.compliance = np.concatenate([slopes[0], rest]), np.concatenate([compliance, rest])
-
-    def folded(self, v: Any, sign: int) -> Any:
-        """For each row, its entry below, plus or minus the one above."""
-        if len(v) == self.count:
-            return v
-        rows = v[: self.count].copy()
-        rows[: len(self.widths)] += v[self.count :] if sign > 0 else -v[self.count :]
-        return rows
-
-    def spread(self, dy: Any) -> Any:
-        return np.concatenate([dy, -dy[: len(self.widths)]]) if len(self.widths) else dy
-
-    def started(self, start: Start) -> tuple[Any, Any]:
-        """A hinge's multiplier starts midway."""
-        hinges = len(self.widths)
-        u = (self.matrix @ start.iterate.x + self.offset)[:hinges] - self.compliance[:hinges] * self.widths / 2
-        room = 2 * start.mu / self.widths if any(self.form.cones) else np.full_like(u, abs(u).mean())
-        own = lambda parts: [parts[at][0] for at in self.order if self.form.blocks[at].is_constraint]
-        s = np.concatenate([np.maximum(-u, 0) + room, *own(start.iterate.s), np.maximum(u, 0) + room])
-        return s, np.concatenate([self.widths / 2, *own(start.iterate.z), self.widths / 2])
-
-    def by_block(self, v: Any, power: int) -> list:
-        """A hinge's slacks are these times its width, and its multipliers these over it."""
-        parts: list = [None] * len(self.form.blocks)
-        first = 0
-        for at in self.order:
-            own = slice(first, first := first + self.form.blocks[at].offset.size)
-            if self.form.blocks[at].is_constraint:
-                parts[at] = v[None, own]
-            elif self.form.cones[at]:
-                parts[at] = np.array([v[self.count :][own], v[own]]) * self.widths[own] ** power
-        return parts
-
-
 class Arrival(NamedTuple):
     """An iterate that is close enough for one pass to finish, and its predictor."""
 
@@ -171,17 +103,10 @@ class Arrival(NamedTuple):
     dz: list
 
 
-def _arrival(rows: _Rows, x: Any, y: Any, cones: tuple) -> Arrival:
-    form, (s, z, ds, dz) = rows.form, (rows.by_block(v, (-1) ** at) for at, v in enumerate(cones))
-    epigraph = lambda block, s: (block.atom.slopes[1] * (block.linear(x) + block.offset))[0] + s[1]
-    t = [epigraph(b, own) if isinstance(b.atom, Hinge) else None for b, own in zip(form.blocks, s, strict=True)]
-    return Arrival(Iterate(form.clip(x), t, s, z, y), ds, dz)
-
-
 class _Newton(NamedTuple):
     """The system of one step, in the basis of the moves that are allowed."""
 
-    rows: _Rows
+    rows: Rows
     reduced: Any  # their matrix
     weights: Any
     ratios: Any
@@ -198,13 +123,17 @@ class _Newton(NamedTuple):
         return move, (-s if aim is None else aim - s) - self.ratios * dz, dz, force @ move
 
 
+def _dense(maps: list) -> Any:
+    return np.concatenate([rows.array() for rows in maps])
+
+
 def _longest(s: Any, z: Any, ds: Any, dz: Any, share: float) -> Any:
     return share / max(s.dtype.type(share), -np.minimum(ds / s, dz / z).min())
 
 
 def follow_stacked(form: Form, start: Start, budget: int) -> tuple[Arrival | None, int]:
     """`None` if it met trouble. Also the rounds that it took."""
-    rows, smooth, (basis, inverse) = _Rows(form), _Smooth(form, start), _plane(form, start.lengths)
+    rows, smooth, (basis, inverse) = Rows(form, _dense), _Smooth(form, start), _plane(form, start.lengths)
     x, (s, z), eps = start.iterate.x, rows.started(start), epsilon(start.mu)
     # The move that is still needed to meet the equalities.
     closing = 0 * x if inverse is None else -inverse @ equality_residual(form, x)
@@ -228,7 +157,7 @@ def follow_stacked(form: Form, start: Start, budget: int) -> tuple[Arrival | Non
             break
         if doubt <= eps ** (2 / 3) * abs(here.value + y @ u) + floor:
             pulled = None if inverse is None else -(here.slope + y @ rows.matrix) @ inverse
-            return _arrival(rows, x, pulled, (s, z, ds, dz)), rounds
+            return Arrival(rows.iterate(x, pulled, s, z), rows.by_block(ds, 1), rows.by_block(dz, -1)), rounds
         left = (s + length * ds) @ (z + length * dz) / gap
         mu = max(left**3 * gap, min(surprise / 10, gap)) / len(s)
         move, ds, dz, _ = system.toward(s, (mu - min(length / SHORT, 1) ** 2 * ds * dz) / z)
