@@ -217,6 +217,17 @@ def test_the_quick_path_of_a_sparse_quadratic_program_arrives(seed):
     assert float(solution.value) == pytest.approx(least(cp.sum_squares(x[curved]) + cost @ x, *limits), rel=1e-6)
 
 
+def test_the_quick_path_takes_uneven_hinges_beside_bounds_and_an_equality(dtype):
+    y, x = np.cumsum(np.random.default_rng(0).normal(size=700)).astype(dtype), cp.Variable(700)
+    fn = lambda v: jnp.sum((v - y) ** 2) + jnp.maximum(3 * jnp.diff(v), -jnp.diff(v)).sum()
+    level = msj.LinearConstraint(np.ones(700, dtype), -700, -700)
+    with mock.patch("multiscale_jax.interior.proximal.Arrival", wraps=proximal.Arrival) as arrival:
+        solution = msj.minimize_nonsmooth(fn, 0 * y, bounds=(-9, 9), constraints=level)
+    objective = cp.sum_squares(x - y) + cp.sum(cp.maximum(3 * cp.diff(x), -cp.diff(x)))
+    assert_solved(solution, least(objective, cp.abs(x) <= 9, cp.sum(x) == -700))
+    assert arrival.called
+
+
 def test_a_sparse_problem_proves_a_contradiction_and_a_ray():
     assert grid_flow(20, bounds=(0, 1), surplus=0.01)[0].status == msj.Status.INFEASIBLE
     assert grid_flow(20, bounds=(0, 0.05))[0].status == msj.Status.INFEASIBLE

@@ -74,7 +74,7 @@ class _Steps:
         return dx, dy, -s - ratios * dz, dz
 
 
-def _longest(v: Any, dv: Any, share: float = 1) -> float:
+def _longest(v: Any, dv: Any, share: Any = 1) -> float:
     return share / max(share, -(dv / v).min())
 
 

@@ -208,18 +208,11 @@ def counting(spent: Solution | None, solution: Solution) -> Solution:
     return replace(solution, rounds=solution.rounds + spent.rounds, _queries=add(solution._queries, spent._queries))
 
 
-# A compiled program takes its arguments ten times as fast as `device_put` does, but compiles for each new shape.
-_placed_together = jax.jit(lambda leaves: leaves)
-
-
 def on_device(solution: Solution) -> Solution:
     """`solution` with JAX arrays, as users get it."""
     leaves, structure = jax.tree.flatten(solution)
-    if is_traced(leaves) or not any(map(on_host, leaves)):
-        return solution
-    is_figure = [isinstance(leaf, np.generic | np.ndarray) and leaf.shape in ((), (2,)) for leaf in leaves]
-    figures, others = (
-        [leaf for leaf, is_one in zip(leaves, is_figure, strict=True) if is_one is kind] for kind in (True, False)
+    return (
+        jax.tree.unflatten(structure, jax.device_put(leaves))
+        if not is_traced(leaves) and any(map(on_host, leaves))
+        else solution
     )
-    placed = iter(jax.device_put(others)), iter(_placed_together(figures))
-    return jax.tree.unflatten(structure, [next(placed[is_one]) for is_one in is_figure])
