@@ -28,6 +28,17 @@ from .fits.quantile import quantile_fit
 __all__ = ["ChebyshevRegressor", "MaxMarginClassifier", "QuantileRegressor"]
 
 _ACCEPTED = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
+_QUANTILE_SOLVERS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex")
+
+
+class _InvalidParameterError(ValueError, TypeError):
+    """Either `except` catches it, as it does scikit-learn's own."""
+
+
+def _require(estimator: Any, name: str, is_valid: bool, wanted: str) -> None:
+    if not is_valid:
+        whose, given = type(estimator).__name__, getattr(estimator, name)
+        raise _InvalidParameterError(f"The {name!r} parameter of {whose} must be {wanted}. Got {given!r} instead.")
 
 
 class _Linear(BaseEstimator):
@@ -58,6 +69,7 @@ class _Regressor(RegressorMixin, _Linear):
     fit_intercept: bool
 
     def _design(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+        _require(self, "fit_intercept", isinstance(self.fit_intercept, bool | np.bool_), "True or False")
         X, y = validate_data(self, X, y, y_numeric=True, **_ACCEPTED)
         X = sparse.csr_array(X) if sparse.issparse(X) else X
         return with_ones(X) if self.fit_intercept else X, y.astype(X.dtype)
@@ -99,8 +111,8 @@ class ChebyshevRegressor(_Regressor):
 class QuantileRegressor(_Regressor):
     """`sklearn.linear_model.QuantileRegressor`, solved by `quantile_fit`: the mean pinball loss plus `alpha`·‖coef‖₁.
 
-    `solver` and `solver_options` are accepted so that changing the import is enough, and have no effect. The rest is
-    as for `ChebyshevRegressor`.
+    `solver` and `solver_options` are checked as there, so that changing the import is enough, and have no effect. The
+    rest is as for `ChebyshevRegressor`.
 
     Examples:
         >>> from multiscale_jax.estimators import QuantileRegressor
@@ -124,6 +136,9 @@ class QuantileRegressor(_Regressor):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to the rows of `X`, and return the estimator."""
+        is_known = isinstance(self.solver, str) and self.solver in _QUANTILE_SOLVERS
+        _require(self, "solver", is_known, f"one of {_QUANTILE_SOLVERS}")
+        _require(self, "solver_options", isinstance(self.solver_options, dict | None), "a dict or None")
         design, y = self._design(X, y)
         if self.alpha != 0:
             check_number("alpha", self.alpha)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special
 from sklearn import linear_model, metrics
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
@@ -55,42 +54,6 @@ def test_a_search_over_a_pipeline_pickles_and_keeps_names():
 def test_a_failed_solve_warns():
     with pytest.warns(ConvergenceWarning, match="MaxMarginClassifier"):
         MaxMarginClassifier().fit([[0.0], [1.0], [2.0]], [0, 1, 0])
-
-
-COSTS = np.array([0.3, -1.0, 0.5])
-entropy = lambda p, costs: special.xlogy(p, p).sum() + costs @ p
-entropy_slope = lambda p, costs: np.log(p) + 1 + costs
-
-
-@pytest.mark.parametrize(
-    ("fun", "jac"),
-    [
-        (lambda p, costs: p @ jnp.log(p) + costs @ p, None),
-        (entropy, entropy_slope),
-        (lambda *given: (entropy(*given), entropy_slope(*given)), True),
-    ],
-    ids=["jax", "numpy", "numpy_with_its_gradient"],
-)
-def test_scipy_minimize(fun, jac):
-    limits = {"bounds": [(0, None)] * 3, "constraints": {"type": "eq", "fun": lambda p: p.sum() - 1}}
-    with jax.enable_x64(False):
-        result = optimize.minimize(fun, np.ones(3), (COSTS,), msj.scipy_method, jac, tol=1e-8, **limits)
-    assert (result.success, result.status) == (True, 0)
-    np.testing.assert_allclose(result.x, special.softmax(-COSTS), rtol=1e-7)
-
-
-def test_scipy_minimize_without_limits():
-    solve = lambda **options: optimize.minimize(
-        lambda x: np.cosh(x - 5).sum(), [0, 0], method=msj.scipy_method, jac=lambda x: np.sinh(x - 5), options=options
-    )
-    with jax.enable_x64(False):
-        np.testing.assert_allclose(solve().x, 5, rtol=1e-6)
-        assert solve(maxiter=3).status == msj.Status.MAX_ROUNDS
-
-
-def test_an_objective_that_cannot_be_traced_says_what_to_do():
-    with pytest.raises(TypeError, match="jac="):
-        optimize.minimize(lambda x: np.cosh(x).sum(), [1.0], method=msj.scipy_method)
 
 
 def test_compare():

@@ -17,7 +17,7 @@ from ..reading.excerpt import Excerpt
 from ..reading.interpreter import BATCH_BUDGET
 from ..reading.poles import sides
 from ..reading.rounding import Rounded, Rounding
-from ..reading.smooth import hessian_product
+from ..reading.smooth import estimated_slope_errors, hessian_product
 from ..reading.subgradients import Subgradients
 from ..reading.tracing import trace
 from .atom import Expansion, Transcendental
@@ -76,6 +76,11 @@ class Remainder(Transcendental):
         of_u = epsilon(u) * abs(hessian_product(weighted, flat)(flat * np.sign(generic_direction(flat))))
         of_value = 0 * out.value if out.error is None else out.error
         return jnp.asarray(of_value, u.dtype).ravel(), (finite_or(of_slope) + finite_or(of_u)).reshape(u.shape)
+
+    @query
+    def estimated_errors(self, u: Array, weights: Array) -> Array:
+        """The part of its weighted slope's error that is owed to differences."""
+        return estimated_slope_errors(lambda u: self._weighted(u, weights), u.ravel()).reshape(u.shape)
 
     def recession(self, u: Array, du: Array) -> Array:
         """The slope of its tangent so far along du that squares are about to overflow."""

@@ -1,8 +1,16 @@
-"""The progress bar."""
+"""What follows a solve step by step: the progress bar, and an observer that may end it."""
 
 from typing import Any
 
 import numpy as np
+
+
+class Observer:
+    """Passed as `progress` outside `jit`, it sees every step."""
+
+    def is_enough(self, x: np.ndarray, value: float) -> bool:
+        """Whether to stop at this flat iterate."""
+        raise NotImplementedError
 
 
 class ProgressBar:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..atoms.atom import Transcendental
+from ..atoms.remainder import Remainder
 from ..kernels.numerics import epsilon, finite_or, namespace, tiny
 from ..lowering.form import OBJECTIVE, Flow, Form, Point, evaluate, weight_of, weighted
 from .gap import zero_value
@@ -166,6 +167,7 @@ def _lower_bound(form: Form, primal: Primal, duals: Duals) -> Bound:
     slopes: list[Any] = [None] * len(form.blocks)
     residual, terms, slackness, excess = of_objective * form.slope, of_objective * abs(form.slope), zero, zero
     rounding = of_objective * eps * (abs(form.slope) @ abs(x) + abs(form.constant))
+    estimated: list[Array] = []  # the errors of slopes that come from differences
     for at, block in reversed(list(enumerate(form.blocks))):
         if at == form.bounds:
             continue
@@ -181,6 +183,9 @@ def _lower_bound(form: Form, primal: Primal, duals: Duals) -> Bound:
                 residual + block.matrix.transposed_dot(y.ravel()),
                 terms + block.sizes.transposed_dot(sizes.ravel()),
             )
+            if isinstance(block.atom, Remainder) and block.atom.excerpt.program.is_opaque:
+                errors = block.atom.estimated_errors(duals.tangents[at], weight)
+                estimated.append(block.sizes.transposed_dot(errors.ravel()))
     if form.equalities:
         (matrix, magnitudes, targets), y = form.equalities, duals.equalities
         off, pulls = matrix.dot(x) - targets, magnitudes.transposed_dot(abs(y))
@@ -198,6 +203,9 @@ def _lower_bound(form: Form, primal: Primal, duals: Duals) -> Bound:
     is_held = ~is_rounding | (room == 0)
     slackness += abs(residual) @ xp.where(is_held, finite_or(room), 0)
     rounding += abs(residual) @ xp.where(is_held, 0, xp.minimum(abs(x), room))
+    if estimated:  # differences take an unknown's scale to be at least 1
+        is_pinned = ~is_rounding & (room == 0)
+        rounding += xp.where(is_pinned, 0, sum(estimated)) @ xp.minimum(xp.maximum(abs(x), 1), below + above)
     imbalance = xp.where(room == 0, 0, abs(residual) / allowed).max()
     is_level = (is_rounding | (room < np.inf)).all() & xp.isfinite(terms).all()
     slope_errors = xp.where(room == 0, 0, abs(residual)) + eps * terms

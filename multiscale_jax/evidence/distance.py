@@ -10,7 +10,7 @@ from ..core.control import when
 from ..core.counting import tally
 from ..core.problem import Problem, Report, report
 from ..kernels.numerics import Scalar, epsilon, namespace, norm, unit
-from ..reading.smooth import Point, evaluate_many, hessian_images, rounding, scaled_product
+from ..reading.smooth import Point, evaluate_many, hessian_images, rounding, scaled_product, slope_errors
 from ..reading.tracing import Traced
 from . import claims
 from .krylov import conjugate_gradients
@@ -133,7 +133,8 @@ def check_distance(problem: Problem, point: Point, stalled: Array, budget: Array
     xp, fn, length, budget = namespace(point.x), problem.objective, norm(point.x), budget.astype(np.int32)
     scales, tolerance = xp.ones_like(point.x) if scale is None else scale, problem.tolerance(length)
     gradient, widest = scales * point.gradient, scales.max()
-    pull = widest * norm(gradient)
+    bias = widest * norm(scales * slope_errors(fn, point.x)) if fn.is_opaque else 0
+    pull = widest * norm(gradient) + bias
     enough = xp.where(pull > 0, 1.25 * pull / tolerance, 0)
     spectrum = survey_at(fn, point.x, problem.normal(point.x.shape), budget - 1, enough, scale)
     mu, noise = spectrum.mu, rounding(fn, point.x)
@@ -146,7 +147,7 @@ def check_distance(problem: Problem, point: Point, stalled: Array, budget: Array
     def refined(_: tuple) -> tuple:
         target, left = mu * tolerance / (4 * widest), budget - 1 - spectrum.cg.steps
         step, residual, steps = _newton_step(fn, point.x, scale, gradient, target, left)
-        return 2 * norm(scales * step) + widest * residual / mu, step, spectrum.cg.steps + steps
+        return 2 * norm(scales * step) + (widest * residual + bias) / mu, step, spectrum.cg.steps + steps
 
     refines = (bound > tolerance) & (mu > 0) & (is_noise | (bound <= _ROOM * tolerance))
     bound, downhill, steps = when(refines, refined, (bound, -gradient, spectrum.cg.steps))

@@ -12,7 +12,7 @@ from ..core.problem import Problem, Report, report
 from ..evidence.claims import LINE_PROBES, ZERO_MARGIN, zero_length
 from ..evidence.surround import PAIRS, PROBES, ROOM, confirm_distance
 from ..kernels.numerics import epsilon, namespace, norm, positive_or, tiny, unit
-from ..reading.smooth import Point, rounding
+from ..reading.smooth import Point, rounding, slope_errors
 from .curvature import Curvature, measure_curvature, solve_in
 from .line_search import line_search
 from .progress import CHECK, WIDE, WITH_MATRIX, State, limit_length, review
@@ -87,6 +87,8 @@ def dense_step(problem: Problem, state: State, budget: Array) -> tuple[State, Re
     # Curvature that has underflowed on a tail does not show that an unknown is unused.
     underflowed = (curvature.diagonal == 0) & (state.dense > 0) & (state.dense < tiny(aim) ** 0.75)
     is_unused = curvature.exactly_flat & ~sliding & ~underflowed.any()
+    if fn.is_opaque:  # nor does curvature that differences have lost
+        is_unused &= ~slope_errors(fn, start.x).any()
     seen = review(
         problem,
         state,
@@ -136,15 +138,18 @@ def dense_step(problem: Problem, state: State, budget: Array) -> tuple[State, Re
 
 def check_step(problem: Problem, state: State, budget: Array) -> tuple[State, Report]:
     """What a step that came near, or stalled, has shown. As a phase of its own, a tile of a batch takes it together."""
-    xp, point, last = namespace(state.point.x), state.point, state.last
-    solve, noise = functools.partial(solve_in, last.basis, last.flat), rounding(problem.objective, point.x)
+    xp, fn, point, last = namespace(state.point.x), problem.objective, state.point, state.last
+    solve, noise = functools.partial(solve_in, last.basis, last.flat), rounding(fn, point.x)
     zero = zero_length(point.x, last.settled_length, noise, last.stiffest)
     tolerance = problem.tolerance(norm(point.x), zero)
-    worth_it = last.may_confirm & (ROOM * norm(solve(point.gradient)) <= tolerance)
+    # An error in the gradient may be the same at every probe, so no probe would show it.
+    bias = ROOM * norm(abs(solve(xp.diag(slope_errors(fn, point.x)))).sum(axis=0)) if fn.is_opaque else 0
+    worth_it = last.may_confirm & (ROOM * norm(solve(point.gradient)) + bias <= tolerance)
     draws = problem.normal((2, PAIRS, point.x.size))
     random = xp.where(last.flat, 0, draws[0]) @ last.basis, draws[1]
     tries = xp.where(worth_it, xp.minimum(2, budget), 0)
-    distance, tried = confirm_distance(problem.objective, solve, point, random, last.unsettled, tolerance, tries)
+    distance, tried = confirm_distance(fn, solve, point, random, last.unsettled, tolerance - bias, tries)
+    distance = distance + bias
     at_rounding = ~last.is_sliding & (last.promised <= ZERO_MARGIN * noise)
     misled = state.wide.is_on & ~at_rounding
     return state._replace(wide=state.wide._replace(is_on=misled)), report(

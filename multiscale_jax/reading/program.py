@@ -263,6 +263,11 @@ class Program:
         self.makers = {name: node for node in graph.walk() for name in node.outputs}
         self.inner: dict[tuple[int, ...], tuple] = {}  # programs that lowering has made of nodes, by their outputs
 
+    @property
+    def is_opaque(self) -> bool:
+        """Whether part of the value comes from code that cannot be read."""
+        return bool({"pure_callback", "io_callback", "ffi_call"} & self.kinds)
+
     def size(self, name: int) -> int:
         return math.prod(getattr(self.avals[name], "shape", ()))
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..kernels.numerics import epsilon, tiny
+from .estimates import ESTIMATE
 from .interpreter import Interpreter
 from .program import CUSTOM_RULES, Node, Program, is_float
 
@@ -82,6 +83,8 @@ class Rounding(Interpreter):
             return on_errors()
         if kind in _EXACT:
             return [first.error]
+        if kind == ESTIMATE:
+            return [args[1].value + half_unit(out)]
         if kind == "convert_element_type":
             return [jnp.maximum(_error(first), half_unit(out))]
         if kind in ADDING or kind == "sub":

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..core.compiling import query
+from ..core.variables import flat_layout
 from ..kernels.blocks import map_rows
-from ..kernels.numerics import all_finite, epsilon, finite_or, norm, positive_or
+from ..kernels.numerics import all_finite, epsilon, finite_or, namespace, norm, positive_or
+from .estimates import ESTIMATE
 from .scores import find_scores, split_hessian
-from .tracing import Traced
+from .tracing import Traced, trace
 
 Function: TypeAlias = Callable[[Array], Array]
 
@@ -51,6 +53,20 @@ def evaluate_many(fn: Traced, points: Array) -> Point:
 def rounding(fn: Traced, x: Array) -> Array:
     """A bound on the error of the value at x, or at each of a batch of points."""
     return fn.rounding(x) if x.ndim == 1 else map_rows(fn.rounding, x, fn.batch_limit)
+
+
+def estimated_slope_errors(fn: Function, x: Array) -> Array:
+    """Bounds on the error of a gradient that comes from differences. Zero for any other."""
+    slope = trace(jax.grad(fn), x, flat_layout(x), (), (), "fn", is_scalar=False)
+    return slope.rounding(x) if ESTIMATE in slope.program.kinds else jnp.zeros_like(x)
+
+
+_slope_errors = query(estimated_slope_errors)
+
+
+def slope_errors(fn: Traced, x: Array) -> Array:
+    """The same, with nothing to compile for a function that has no callback."""
+    return _slope_errors(fn, x) if fn.is_opaque else namespace(x).zeros_like(x)
 
 
 def hessian_product(fn: Callable[..., Array], x: Array, *row: Any, like: Traced | None = None) -> Function:

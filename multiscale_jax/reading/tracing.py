@@ -79,8 +79,7 @@ class Traced:
 
     @property
     def is_opaque(self) -> bool:
-        """Whether part of the value comes from code that cannot be read."""
-        return bool({"pure_callback", "io_callback", "ffi_call"} & self.program.kinds)
+        return self.program.is_opaque
 
 
 def _spec(array: Any) -> jax.ShapeDtypeStruct:

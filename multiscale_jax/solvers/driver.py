@@ -18,7 +18,7 @@ from ..core.control import cast_like, for_any_member, for_each_member, held_fixe
 from ..core.counting import add
 from ..core.history import Recorder
 from ..core.problem import Method, Problem, Report
-from ..core.progress import ProgressBar
+from ..core.progress import Observer, ProgressBar
 from ..core.sharding import is_split
 from ..core.solution import Solution, replace
 from ..core.status import Status
@@ -144,7 +144,12 @@ def _with_host_options(problem: Problem) -> Problem:
     return dataclasses.replace(problem, **to_host(options))
 
 
-def _run_in_slices(programs: _Programs, problem: Problem, run: _Run) -> _Run:
+def _observed(observer: Observer | None, run: _Run) -> _Run:
+    ends = observer is not None and observer.is_enough(np.array(run.report.x), float(run.report.value))
+    return run._replace(status=0 * run.status + int(Status.MAX_ROUNDS)) if ends and _is_running(run) else run
+
+
+def _run_in_slices(programs: _Programs, problem: Problem, run: _Run, observer: Observer | None) -> _Run:
     steps, phase = 1, int(run.report.phase)
     is_light = [hasattr(step, "is_light") and not is_split(problem) for step in programs.steps.method.phases(problem)]
     try:
@@ -158,40 +163,41 @@ def _run_in_slices(programs: _Programs, problem: Problem, run: _Run) -> _Run:
                 )
             else:
                 run = programs.advance(phase, problem, run, np.int32(steps))
-            previous, phase = phase, int(run.report.phase)
+            run, previous, phase = _observed(observer, run), phase, int(run.report.phase)
             speedup = _SECONDS_PER_CALL / (time.perf_counter() - began)
-            steps = max(1, int(steps * min(speedup, 16))) if phase == previous else 1
+            steps = max(1, int(steps * min(speedup, 16))) if phase == previous and observer is None else 1
         return run
     finally:
         if programs.steps.bar:
             programs.steps.bar.close()
 
 
-def _run_on_host(steps: _Steps, problem: Problem) -> tuple[Solution, Array, PyTree]:
-    problem = dataclasses.replace(_with_host_options(problem), is_watched=steps.history or steps.bar is not None)
+def _run_on_host(steps: _Steps, problem: Problem, observer: Observer | None) -> tuple[Solution, Array, PyTree]:
+    problem = dataclasses.replace(_with_host_options(problem), is_watched=bool(steps.history or steps.bar or observer))
     try:
         with np.errstate(all="ignore"):
             run = steps.start(problem)
             while _is_running(run):
-                run = steps.step(int(run.report.phase), problem, run)
+                run = _observed(observer, steps.step(int(run.report.phase), problem, run))
             return steps.finish(problem, run)
     finally:
         if steps.bar:
             steps.bar.close()
 
 
-def solve(method: Method, problem: Problem, history: bool, progress: bool) -> tuple[Solution, Array, PyTree]:
+def solve(method: Method, problem: Problem, history: bool, progress: bool | Observer) -> tuple[Solution, Array, PyTree]:
     """Run `method` to its end. Returns the solution, its x as a flat vector, and the method's witness.
 
     The result does not depend on the problem as far as differentiation can see. From the host it is NumPy's.
     """
     problem = held_fixed(problem)
-    traced = is_traced(problem) or is_staging()
+    traced, observer = is_traced(problem) or is_staging(), progress if isinstance(progress, Observer) else None
+    shown = bool(history), bool(progress) and observer is None
     if not traced and not is_split(problem) and (hosted := method.for_host(problem)):
-        solution, flat, witness = _run_on_host(_steps(method, bool(history), bool(progress)), hosted)
+        solution, flat, witness = _run_on_host(_steps(method, *shown), hosted, observer)
     else:
-        programs = _programs(method, bool(history), bool(progress), jax.tree.structure(problem))
-        sliced = lambda: programs.finish(problem, _run_in_slices(programs, problem, programs.start(problem)))
+        programs = _programs(method, *shown, jax.tree.structure(problem))
+        sliced = lambda: programs.finish(problem, _run_in_slices(programs, problem, programs.start(problem), observer))
         solution, flat, witness = programs.whole(problem) if traced else sliced()
     return replace(solution, x=join_arrays(vars(solution)["x"], problem.layout.frame)), flat, witness
 

@@ -1,0 +1,125 @@
+"""SciPy's constraints on a function of x, as a matrix or as functions that must not be positive."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.optimize import NonlinearConstraint
+
+from ..core.box import Box
+from ..core.constraints import LinearConstraint
+from ..core.control import is_traced
+from ..core.variables import flat_layout
+from ..foreign.affine import as_affine
+from ..foreign.callbacks import as_traceable
+from ..foreign.domain import Domain
+from ..foreign.function import ForeignFunction
+from ..kernels.numerics import namespace
+from ..linalg.maps import in_best_form
+from ..reading.tracing import Traced, trace
+from .expression import Unreadable
+from .limits import check_order, spread
+from .reader import Reader
+from .scans import LONG_SCAN
+
+
+class Inequalities(NamedTuple):
+    """Its results must not be positive. Each is one of the user's `size` rows, at its upper limit or its lower."""
+
+    fn: Traced
+    rows: np.ndarray
+    signs: np.ndarray
+    size: int
+
+
+def each_row(fn: Traced, signs: Any) -> Inequalities:
+    count = fn.program.size(fn.program.graph.outputs[0])
+    return Inequalities(fn, np.arange(count), np.where(signs < 0, -1, 1), count)
+
+
+def as_nonlinear(given: dict) -> NonlinearConstraint:
+    kind, args, jac = str(given.get("type")).lower(), given.get("args", ()), given.get("jac")
+    if kind not in ("eq", "ineq") or not callable(given.get("fun")):
+        raise ValueError(f'constraints given as dicts need a "type" of "eq" or "ineq" and a "fun", not {given!r}.')
+    slopes = (lambda x: jac(x, *args)) if callable(jac) else "2-point"
+    return NonlinearConstraint(lambda x: given["fun"](x, *args), 0.0, 0.0 if kind == "eq" else np.inf, slopes)
+
+
+def _traced(fn: Callable[[Any], Any], x: Array) -> Traced:
+    return trace(fn, x, flat_layout(x), (), (), "a constraint", is_scalar=False)
+
+
+def _as_affine(fn: Traced, x: Array, has_equalities: bool) -> tuple[Any, Any] | None:
+    """Its matrix and offset, if it is affine. Limits on many states get no matrix."""
+    with contextlib.suppress(Unreadable):
+        if not (found := (reader := Reader(fn)).result()).terms:
+            if any(found.maps):
+                if found.size > LONG_SCAN and not has_equalities:
+                    return None, found.offset
+                found = reader.as_one_map()
+            rows = found.maps.get(None)
+            return np.zeros((found.size, x.size), x.dtype) if rows is None else in_best_form(rows), found.offset
+    return None
+
+
+def _between(fn: Callable[[Any], Any], lb: Any, ub: Any, count: int, x: Array) -> Inequalities:
+    """Of an affine function, which may have both limits."""
+    lower, upper = (
+        spread(side, (count,), "limits of constraints", x.dtype, far) for side, far in ((lb, -np.inf), (ub, np.inf))
+    )
+    check_order(lower, upper, "constraints")
+    sides, rows = np.nonzero([np.broadcast_to(_may_bind(side), count) for side in (lower, upper)])
+    signs, limits = (2 * sides - 1).astype(x.dtype), namespace(lower, upper).where(sides, upper[rows], lower[rows])
+    excess = lambda x: signs * (jnp.ravel(jnp.asarray(fn(x)))[rows] - limits)
+    return Inequalities(_traced(excess, x), rows, 2 * sides - 1, count)
+
+
+def _may_bind(limit: Any) -> np.ndarray:
+    return np.ones(limit.shape, bool) if is_traced(limit) else np.isfinite(limit)
+
+
+def _on_one_side(fn: Callable[[Any], Any], lb: Any, ub: Any, x: Array) -> Inequalities:
+    """Of a function that is not affine."""
+    has_lower, has_upper, xp = _may_bind(lb), _may_bind(ub), namespace(lb, ub)
+    if np.any(has_lower & has_upper):
+        raise ValueError(
+            "constraints that are equalities, or have two finite limits, must be affine: otherwise they are not convex."
+        )
+    signs = np.where(has_upper, 1, -1 * has_lower)
+    limits = xp.where(has_upper, ub, xp.where(has_lower, lb, 0)).astype(x.dtype)
+    over = lambda x: jnp.asarray(fn(x)) - limits
+    if np.all(signs == signs.flat[0]) and signs.flat[0]:
+        return each_row(_traced(over if signs.flat[0] > 0 else lambda x: -over(x), x), signs)
+    return each_row(_traced(lambda x: signs.astype(x.dtype) * over(x) - (signs == 0), x), signs)
+
+
+def _foreign(given: NonlinearConstraint, x: Array, box: Box) -> ForeignFunction:
+    """What `jit` hides of the bounds and the start cannot guide its calls."""
+    known = lambda array, default: np.full(x.size, default if array is None or is_traced(array) else array, float)
+    domain = Domain(known(box.lower, -np.inf), known(box.upper, np.inf))
+    return ForeignFunction(given.fun, given.jac if callable(given.jac) else None, domain, known(x, 1))
+
+
+def from_scipy(given: dict | NonlinearConstraint, x: Array, box: Box) -> LinearConstraint | Inequalities:
+    posed = as_nonlinear(given) if isinstance(given, dict) else given
+    lb, ub = (jnp.asarray(side) if is_traced(side) else np.asarray(side, float) for side in (posed.lb, posed.ub))
+    foreign = None
+    try:
+        traced = _traced(posed.fun, x)
+    except (TypeError, ValueError, IndexError, AttributeError):
+        foreign = _foreign(posed, x, box)  # an error that is not about tracing is raised here again
+    if foreign is None:
+        may_be_equal = _may_bind(lb) & _may_bind(ub) if is_traced((lb, ub)) else lb == ub
+        affine = _as_affine(traced, x, bool(np.any(may_be_equal)))
+    else:
+        affine = as_affine(foreign)
+    if affine is not None and affine[0] is None:
+        return _between(posed.fun, lb, ub, affine[1].size, x)
+    if affine is not None:
+        return LinearConstraint(affine[0], lb - affine[1], ub - affine[1])
+    if foreign is not None and foreign.jac is None:
+        raise TypeError("constraints must be affine, be written in jax.numpy, or come with their jac.")
+    return _on_one_side(posed.fun if foreign is None else as_traceable(foreign), lb, ub, x)
