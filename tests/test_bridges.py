@@ -51,6 +51,18 @@ def test_a_search_over_a_pipeline_pickles_and_keeps_names():
     assert best.score(X, y) > 0.7
 
 
+@pytest.mark.parametrize(
+    "setting",
+    [{"solver": "newton"}, {"solver": None}, {"solver_options": 3}, {"fit_intercept": "no"}, {"fit_intercept": 0}],
+)
+def test_what_scikit_learn_refuses_is_refused(setting):
+    kinds = [linear_model.QuantileRegressor, QuantileRegressor] + [ChebyshevRegressor] * ("fit_intercept" in setting)
+    for kind in kinds:
+        with pytest.raises(ValueError, match=f"The '{next(iter(setting))}' parameter of {kind.__name__}") as caught:
+            kind(**setting).fit(X, y)
+        assert isinstance(caught.value, TypeError)
+
+
 def test_a_failed_solve_warns():
     with pytest.warns(ConvergenceWarning, match="MaxMarginClassifier"):
         MaxMarginClassifier().fit([[0.0], [1.0], [2.0]], [0, 1, 0])

@@ -103,6 +103,7 @@ PROGRAMS = {
     "origin": (lambda x: np.sum(np.exp(x) - x), [1, -2, 3], {}, [0, 0, 0]),
     "zero_at_the_origin": (lambda x: np.dot(x, x), [1, -2, 3], {}, [0, 0, 0]),
     "zero_with_cancellation": (lambda x: np.dot(x, x) - 2 * np.sum(x) + 3, [5, 0, 0], {}, [1, 1, 1]),
+    "hinge": (lambda x: max(x[0], 0) ** 2 + math.cosh(x[0] + 0.001) + math.cosh(x[1] - 1), [1, 3], {}, [-0.001, 1]),
     "far": (lambda x: np.dot(x - 1e6 * COSTS, x - 1e6 * COSTS), [0, 0, 0], {}, 1e6 * COSTS),
     "small": (lambda x: np.sum(1e6 * x - np.log(x)), [1e-5] * 3, {}, [1e-6] * 3),
     "list": (lambda x: [np.cosh(x - COSTS).sum()], [0, 0, 0], {}, COSTS),
@@ -144,9 +145,12 @@ def test_a_minimizer_at_the_origin_with_a_gradient_that_cancels():
 
 
 @pytest.mark.parametrize("bounds", [None, Bounds(-9, 9)])
-def test_differences_accept_minimizers_that_are_not_unique(bounds):
+def test_minimizers_that_are_not_unique(bounds):
+    assert solve(lambda x: np.cosh(x[0] - 1), [3, 0, 1], bounds=bounds).success
+    # Without a bound, a slope that differences cannot see might lead anywhere.
     result = solve(lambda x: np.cosh(x[0] + 2 * x[1] - 1), [3, 0, 1], bounds=bounds)
-    assert result.success and result.fun == pytest.approx(1, rel=1e-6)
+    assert result.status == (msj.Status.SUCCESS if bounds else msj.Status.FLAT)
+    assert result.fun == pytest.approx(1, rel=1e-6)
 
 
 @pytest.mark.parametrize("size", [40, 140])
@@ -177,7 +181,7 @@ def test_a_kink_at_which_differences_cancel_is_no_minimizer(bounds):
 def test_a_slope_by_differences_is_within_its_error(place, bend, offset):
     x, rate = np.array([10.0**place]), 10.0**bend
     fn = lambda x: offset + special.xlogy(x, x) + np.hypot(1, rate * x)
-    slope, error, _ = ForeignFunction(fn, None, Domain(0 * x, x + np.inf), x).slopes(x)
+    slope, error, *_ = ForeignFunction(fn, None, Domain(0 * x, x + np.inf), x).slopes(x)
     assert abs(slope - np.log(x) - 1 - rate**2 * x / np.hypot(1, rate * x)) <= error
     assert error * x <= 1e-9 * (offset + 1 + (8 + rate) * x)
 

@@ -17,7 +17,7 @@ from ..reading.excerpt import Excerpt
 from ..reading.interpreter import BATCH_BUDGET
 from ..reading.poles import sides
 from ..reading.rounding import Rounded, Rounding
-from ..reading.smooth import estimated_slope_errors, hessian_product
+from ..reading.smooth import Function, estimated_slope_errors, hessian_product
 from ..reading.subgradients import Subgradients
 from ..reading.tracing import trace
 from .atom import Expansion, Transcendental
@@ -45,6 +45,9 @@ class Remainder(Transcendental):
     def _weighted(self, u: Array, weights: Array) -> Array:
         return self._run(u)[0] @ weights
 
+    def _product(self, u: Array, weights: Array) -> Function:
+        return hessian_product(self._weighted, u.ravel(), weights, like=self.excerpt)
+
     @query
     def expand(self, u: Array) -> Expansion:
         count, kinds = self.excerpt.program.size(self.excerpt.output), self.excerpt.program.kinds
@@ -55,7 +58,7 @@ class Remainder(Transcendental):
     @query
     def hessian(self, u: Array, weights: Array, rows: Map) -> Array:
         """Of the weighted results, in the unknowns of which `rows` makes u."""
-        program, product = self.excerpt.program, hessian_product(lambda u: self._weighted(u, weights), u[:, 0])
+        program, product = self.excerpt.program, self._product(u, weights)
         width = max(program.size(name) for node in self.excerpt.graph.nodes for name in (*node.inputs, *node.outputs))
         columns = rows.array().T
         images = map_rows(product, columns, max(1, BATCH_BUDGET // max(width, len(u))))
@@ -63,7 +66,7 @@ class Remainder(Transcendental):
 
     @query
     def hessian_dot(self, u: Array, weights: Array, du: Array) -> Array:
-        return finite_or(hessian_product(lambda u: self._weighted(u, weights), u.ravel())(du))
+        return finite_or(self._product(u, weights)(du))
 
     @query
     def errors(self, u: Array, weights: Array) -> tuple[Array, Array]:
@@ -73,7 +76,7 @@ class Remainder(Transcendental):
         weighted = lambda u: self._weighted(u, weights)
         of_slope = trace(jax.grad(weighted), flat, flat_layout(flat), (), (), "fn", is_scalar=False).rounding(flat)
         # A callback hides its terms, but not how its slope answers to the last digit of u.
-        of_u = epsilon(u) * abs(hessian_product(weighted, flat)(flat * np.sign(generic_direction(flat))))
+        of_u = epsilon(u) * abs(self._product(u, weights)(flat * np.sign(generic_direction(flat))))
         of_value = 0 * out.value if out.error is None else out.error
         return jnp.asarray(of_value, u.dtype).ravel(), (finite_or(of_slope) + finite_or(of_u)).reshape(u.shape)
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..core.control import select, when
 from ..core.problem import Problem
-from ..kernels.numerics import epsilon, finite_or, huge, namespace, norm, positive_or, tiny, unit
+from ..kernels.numerics import Scalar, epsilon, finite_or, huge, namespace, norm, positive_or, tiny, unit
 from ..reading.smooth import Point, evaluate, evaluate_many, rounding
 from ..reading.tracing import Traced
 
@@ -117,6 +117,13 @@ def zero_length(x: Array, step: Array, noise: Array, curvature: Array) -> Array:
     xp = namespace(x)
     length = ZERO_MARGIN * xp.sqrt(epsilon(x) * noise) / xp.sqrt(positive_or(curvature, np.inf))
     return xp.where(norm(x) <= ZERO_MARGIN * step, finite_or(length), 0)
+
+
+def zero_by_differences(x: Array, bias: Scalar) -> Array:
+    """The same where differences misplace the minimizer by `bias`. They take an unknown's scale to be at least 1."""
+    xp = namespace(x)
+    length = xp.minimum(ZERO_MARGIN * xp.asarray(bias, x.dtype), epsilon(x) ** 0.5)
+    return xp.where(norm(x) <= length, length, 0)
 
 
 def may_be_origin(problem: Problem, x: Array) -> Array:

@@ -17,7 +17,11 @@ from ..reading.estimates import estimate
 def _answer(function: Any, question: str, *arrays: np.ndarray) -> np.ndarray:
     """For a batch of points, along any leading axes."""
     *batch, size = arrays[0].shape
-    ask = {"value": function.value, "slopes": lambda x: function.slopes(x)[:2], "bend": function.bend}[question]
+    ask = {
+        "value": lambda x: (value := function.value(x), function.noise(value)),
+        "slopes": lambda x: function.slopes(x)[:2],
+        "bend": function.bend,
+    }[question]
     shape = _shape(question, function.count, size)
     rows = zip(*(np.asarray(array, np.float64).reshape(-1, size) for array in arrays), strict=True)
     with np.errstate(all="ignore"):
@@ -26,7 +30,7 @@ def _answer(function: Any, question: str, *arrays: np.ndarray) -> np.ndarray:
 
 
 def _shape(question: str, count: int, size: int) -> tuple[int, ...]:
-    return {"value": (count,), "slopes": (2, count, size), "bend": (count, size)}[question]
+    return {"value": (2, count), "slopes": (2, count, size), "bend": (count, size)}[question]
 
 
 def _traceable(function: Any, answer_to: Callable[[str], Callable], *extra: Any) -> Callable[[Array], Array]:
@@ -40,7 +44,7 @@ def _traceable(function: Any, answer_to: Callable[[str], Callable], *extra: Any)
         return estimate(matrix, errors) if function.jac is None else matrix
 
     slopes.defjvp(lambda at, move: (slopes(*at), ask("bend", at[0], move[0], *at[1:])))
-    values = jax.custom_jvp(lambda *at: ask("value", *at))
+    values = jax.custom_jvp(lambda *at: estimate(*ask("value", *at)))
     values.defjvp(lambda at, move: (values(*at), jnp.dot(slopes(*at), move[0])))
     return lambda x: values(x, *extra)
 

@@ -15,6 +15,7 @@ _EPSILON = float(np.finfo(np.float64).eps)
 class Slopes(NamedTuple):
     matrix: np.ndarray  # a row for each result
     errors: np.ndarray
+    noise: np.ndarray  # of each result's values, as far as differences have shown it
     widths: Any  # of differences along each axis, if the matrix comes from them
 
 
@@ -60,21 +61,30 @@ class ForeignFunction:
         self.slope_calls += 1
         here, found = self.value(x), []
         if not np.isfinite(here).all():
-            return Slopes(*[np.full((self.count, x.size), np.nan)] * 2, 0 * x)
+            return Slopes(*[np.full((self.count, x.size), np.nan)] * 2, 0 * here, 0 * x)
         for line in self.domain.lines(x):
             # The points are rounded too, which moves them along the line by about this much.
             blur = abs(x) @ abs(line.direction) / (line.direction @ line.direction or 1)
-            noise = lambda size, slope, blur=blur: self.epsilon * (size + blur * abs(slope))
-            found.append(slope_along(lambda t, line=line: self.value(x + t * line.direction), here, line, noise))
-        return Slopes(*self.domain.by_axis(*(np.array(part).T for part in zip(*found, strict=True))))
+            rounding = lambda size, slope, blur=blur: self.epsilon * (size + blur * abs(slope))
+            found.append(slope_along(lambda t, line=line: self.value(x + t * line.direction), here, line, rounding))
+        slopes, errors, noise, widths = (np.array(part).T for part in zip(*found, strict=True))
+        slopes, errors, widths = self.domain.by_axis(slopes, errors, widths)
+        lost = np.where(abs(slopes) <= errors, slopes, 0)  # a solver would chase these without end
+        return Slopes(slopes - lost, errors + abs(lost), noise.max(axis=1), widths)
 
     def slopes(self, x: np.ndarray) -> Slopes:
         x = self.domain.clip(x)
         if x.tobytes() != self._last_slopes[0]:
-            matrix = None if self.jac is None else self._given_slopes(x)
-            found = self._differenced_slopes(x) if matrix is None else Slopes(matrix, np.zeros_like(matrix), None)
+            if self.jac is None:
+                found = self._differenced_slopes(x)
+            else:
+                found = Slopes(matrix := self._given_slopes(x), np.zeros_like(matrix), np.zeros(self.count), None)
             self._last_slopes = x.tobytes(), found
         return self._last_slopes[1]
+
+    def noise(self, value: np.ndarray) -> np.ndarray:
+        """The error of values near the last slopes: their own last digit, or what those differences have shown."""
+        return np.fmax(self.epsilon * abs(value), self._last_slopes[1].noise if self._last_slopes[1] else 0)
 
     def _central_slopes(self, x: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Cheap ones, whose error changes smoothly with x but for their rounding, which is the second result."""
@@ -84,7 +94,9 @@ class ForeignFunction:
             ends[:, :, at] = self.value(x + step), self.value(x - step)
         spans = np.where(steps > 0, 2 * steps, np.inf)
         slopes = (ends[0] - ends[1]) / spans
-        return slopes, 2 * self.epsilon * (abs(ends).sum(axis=0) + (abs(slopes) @ abs(x))[:, None]) / spans
+        return slopes, (4 * self.noise(abs(ends).max(axis=(0, 2))) + 2 * self.epsilon * abs(slopes) @ abs(x))[
+            :, None
+        ] / spans
 
     def bend(self, x: np.ndarray, move: np.ndarray) -> np.ndarray:
         """The derivative of the Jacobian along `move`, by a difference of two."""
@@ -109,7 +121,7 @@ class Continued:
     """Beyond its domain a function is its quadratic model at the border. So a path may go where it is never called."""
 
     def __init__(self, within: ForeignFunction) -> None:
-        self.within, self.count, self.jac = within, within.count, within.jac
+        self.within, self.count, self.jac, self.noise = within, within.count, within.jac, within.noise
 
     def value(self, x: np.ndarray) -> np.ndarray:
         inside = self.within.domain.inside(x)

@@ -9,7 +9,7 @@ from jax import Array
 from ..core.control import first_of
 from ..core.counting import tally
 from ..core.problem import Problem, Report, report
-from ..evidence.claims import LINE_PROBES, ZERO_MARGIN, zero_length
+from ..evidence.claims import LINE_PROBES, ZERO_MARGIN, zero_by_differences, zero_length
 from ..evidence.surround import PAIRS, PROBES, ROOM, confirm_distance
 from ..kernels.numerics import epsilon, namespace, norm, positive_or, tiny, unit
 from ..reading.smooth import Point, rounding, slope_errors
@@ -140,10 +140,11 @@ def check_step(problem: Problem, state: State, budget: Array) -> tuple[State, Re
     """What a step that came near, or stalled, has shown. As a phase of its own, a tile of a batch takes it together."""
     xp, fn, point, last = namespace(state.point.x), problem.objective, state.point, state.last
     solve, noise = functools.partial(solve_in, last.basis, last.flat), rounding(fn, point.x)
-    zero = zero_length(point.x, last.settled_length, noise, last.stiffest)
-    tolerance = problem.tolerance(norm(point.x), zero)
     # An error in the gradient may be the same at every probe, so no probe would show it.
     bias = ROOM * norm(abs(solve(xp.diag(slope_errors(fn, point.x)))).sum(axis=0)) if fn.is_opaque else 0
+    zero = zero_length(point.x, last.settled_length, noise, last.stiffest)
+    zero = xp.maximum(zero, zero_by_differences(point.x, bias))
+    tolerance = problem.tolerance(norm(point.x), zero)
     worth_it = last.may_confirm & (ROOM * norm(solve(point.gradient)) + bias <= tolerance)
     draws = problem.normal((2, PAIRS, point.x.size))
     random = xp.where(last.flat, 0, draws[0]) @ last.basis, draws[1]

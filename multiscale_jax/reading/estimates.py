@@ -1,4 +1,4 @@
-"""Numbers that come with an error of their own, beyond rounding: slopes that were found by differences."""
+"""Numbers that come with an error of their own, beyond rounding: those of a function in plain NumPy."""
 
 from jax import Array
 from jax.extend.core import Primitive

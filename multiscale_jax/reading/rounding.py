@@ -84,7 +84,7 @@ class Rounding(Interpreter):
         if kind in _EXACT:
             return [first.error]
         if kind == ESTIMATE:
-            return [args[1].value + half_unit(out)]
+            return [_error(first) + args[1].value]
         if kind == "convert_element_type":
             return [jnp.maximum(_error(first), half_unit(out))]
         if kind in ADDING or kind == "sub":

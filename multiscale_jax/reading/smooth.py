@@ -13,6 +13,7 @@ from ..core.variables import flat_layout
 from ..kernels.blocks import map_rows
 from ..kernels.numerics import all_finite, epsilon, finite_or, namespace, norm, positive_or
 from .estimates import ESTIMATE
+from .excerpt import Excerpt
 from .scores import find_scores, split_hessian
 from .tracing import Traced, trace
 
@@ -69,7 +70,7 @@ def slope_errors(fn: Traced, x: Array) -> Array:
     return _slope_errors(fn, x) if fn.is_opaque else namespace(x).zeros_like(x)
 
 
-def hessian_product(fn: Callable[..., Array], x: Array, *row: Any, like: Traced | None = None) -> Function:
+def hessian_product(fn: Callable[..., Array], x: Array, *row: Any, like: Traced | Excerpt | None = None) -> Function:
     """v ↦ ∇²f(x)v, by differences of gradients if the objective has no second derivative in JAX.
 
     `like` is the traced function behind `fn`, if that is not one itself.
@@ -77,7 +78,7 @@ def hessian_product(fn: Callable[..., Array], x: Array, *row: Any, like: Traced 
     gradient, traced = (lambda x: jax.grad(fn)(x, *row)), like or fn
     with contextlib.suppress(ValueError, TypeError, NotImplementedError):
         # Reverse mode also passes a `custom_vjp`, and the Hessian is its own transpose.
-        if isinstance(traced, Traced) and "custom_vjp_call" not in traced.program.kinds:
+        if isinstance(traced, Traced | Excerpt) and "custom_vjp_call" not in traced.program.kinds:
             return jax.linearize(gradient, x)[1]
         pullback = jax.vjp(gradient, x)[1]
         jax.eval_shape(pullback, x)
