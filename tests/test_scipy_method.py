@@ -104,6 +104,15 @@ PROGRAMS = {
     "zero_at_the_origin": (lambda x: np.dot(x, x), [1, -2, 3], {}, [0, 0, 0]),
     "zero_with_cancellation": (lambda x: np.dot(x, x) - 2 * np.sum(x) + 3, [5, 0, 0], {}, [1, 1, 1]),
     "hinge": (lambda x: max(x[0], 0) ** 2 + math.cosh(x[0] + 0.001) + math.cosh(x[1] - 1), [1, 3], {}, [-0.001, 1]),
+    "origin_in_a_box": (lambda x: np.dot(x, x), [1, 1, 1], {"bounds": Bounds(-1, 2)}, [0, 0, 0]),
+    "origin_at_a_corner": (lambda x: np.dot(x, x), [1, 1, 1], {"bounds": Bounds(0, 2)}, [0, 0, 0]),
+    "exact_fit_in_a_box": (lambda x: np.square(A @ x - A @ COSTS).sum(), [0, 0, 0], {"bounds": Bounds(-2, 2)}, COSTS),
+    "two_limits": (
+        lambda x: -x[0] - x[1] - x[2],
+        [0, 0, 0],
+        {"constraints": NonlinearConstraint(lambda x: [np.dot(x, x), x[0] - x[1] - 1], 0, [5, 0])},
+        np.array([0.5, -0.5, 0]) + 1.5**0.5,
+    ),
     "far": (lambda x: np.dot(x - 1e6 * COSTS, x - 1e6 * COSTS), [0, 0, 0], {}, 1e6 * COSTS),
     "small": (lambda x: np.sum(1e6 * x - np.log(x)), [1e-5] * 3, {}, [1e-6] * 3),
     "list": (lambda x: [np.cosh(x - COSTS).sum()], [0, 0, 0], {}, COSTS),
@@ -286,6 +295,15 @@ def test_an_exception_reaches_the_user_as_itself(where, kind):
     with pytest.raises(kind) as caught:
         solve(x0=[0, 0, 0], constraints={"type": "ineq", "fun": parts.pop("constraint")}, **parts)
     assert caught.value is error and sum(abs(x).max() > 1 for x in calls) == 1
+
+
+def test_a_limit_that_is_not_convex_is_not_broken_in_silence():
+    ring = NonlinearConstraint(lambda x: np.dot(x, x), 4, 9)
+    result = solve(lambda x: np.cosh(x - COSTS).sum(), [2, 1, 0], constraints=ring)
+    assert (result.success, result.status) == (False, msj.Status.NOT_CONVEX)
+    assert result.maxcv == pytest.approx(4 - COSTS @ COSTS)
+    with pytest.raises(ValueError, match="affine"):
+        solve(SMOOTH, [2, 0, 0], constraints=NonlinearConstraint(ring.fun, 4, 4))
 
 
 def test_options(capsys):

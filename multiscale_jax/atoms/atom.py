@@ -47,6 +47,7 @@ class Atom:
     reads_a_matrix: ClassVar[bool] = False
     listing: ClassVar[tuple[str, str]]  # its name and its spellings, for the manual's table
     pieces: Any = 1
+    is_opaque: Any = False  # whether it calls code that cannot be read
 
     def value(self, u: Array) -> Array:
         raise NotImplementedError

@@ -36,6 +36,10 @@ class Remainder(Transcendental):
     def pieces(self) -> int:  # type: ignore[override]
         return self.excerpt.size
 
+    @property
+    def is_opaque(self) -> bool:
+        return self.excerpt.program.is_opaque
+
     def _run(self, u: Array) -> tuple[Array, Any]:
         program, graph = self.excerpt.program, self.excerpt.graph
         run = Subgradients(program, self.excerpt.values(self.constants))

@@ -183,7 +183,7 @@ def _lower_bound(form: Form, primal: Primal, duals: Duals) -> Bound:
                 residual + block.matrix.transposed_dot(y.ravel()),
                 terms + block.sizes.transposed_dot(sizes.ravel()),
             )
-            if isinstance(block.atom, Remainder) and block.atom.excerpt.program.is_opaque:
+            if isinstance(block.atom, Remainder) and block.atom.is_opaque:
                 errors = block.atom.estimated_errors(duals.tangents[at], weight)
                 estimated.append(block.sizes.transposed_dot(errors.ravel()))
     if form.equalities:

@@ -5,7 +5,7 @@ beyond the fourth alike. So the same fit gives the slope and its error, also nex
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,7 +47,7 @@ class Slope(NamedTuple):
     slope: np.ndarray
     error: np.ndarray
     noise: np.ndarray  # that was seen in the values, beyond their last digit
-    width: float  # over which they all are nearly polynomials
+    width: float  # over which differences give the curvature best
 
 
 class _Fit(NamedTuple):
@@ -58,7 +58,7 @@ class _Fit(NamedTuple):
     misfit: np.ndarray
     floor: np.ndarray  # what rounding explains
     peak: np.ndarray  # the t of the largest change, or 0 if there is none
-    is_wavy: np.ndarray  # neither convex nor concave
+    is_wavy: Any  # neither convex nor concave
 
     def is_within(self, noise: np.ndarray | float) -> np.ndarray:
         return (self.misfit <= 2 * np.fmax(self.floor, noise)) & (self.misfit < np.inf)
@@ -122,4 +122,6 @@ def slope_along(value_at: Callable[[float], np.ndarray], here: np.ndarray, line:
     for at in range(len(fits) - 1):
         errors[at] = np.fmax(errors[at], np.fmax.reduce(abs(slopes[at] - slopes[at + 1 :]) - errors[at + 1 :]))
     best, results = errors.argmin(axis=0), np.arange(len(here))
-    return Slope(slopes[best, results], errors[best, results], noise, fits[best.max()].width)
+    widths = np.array([one.width for one in fits])
+    for_curvature = widths[(errors / widths[:, None]).argmin(axis=0)].min()
+    return Slope(slopes[best, results], errors[best, results], noise, for_curvature)

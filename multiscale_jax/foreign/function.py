@@ -61,12 +61,13 @@ class ForeignFunction:
         self.slope_calls += 1
         here, found = self.value(x), []
         if not np.isfinite(here).all():
-            return Slopes(*[np.full((self.count, x.size), np.nan)] * 2, 0 * here, 0 * x)
+            return Slopes(unknown := np.full((self.count, x.size), np.nan), unknown, np.zeros(self.count), 0 * x)
         for line in self.domain.lines(x):
             # The points are rounded too, which moves them along the line by about this much.
             blur = abs(x) @ abs(line.direction) / (line.direction @ line.direction or 1)
             rounding = lambda size, slope, blur=blur: self.epsilon * (size + blur * abs(slope))
-            found.append(slope_along(lambda t, line=line: self.value(x + t * line.direction), here, line, rounding))
+            value_at = lambda t, line=line: self.value(x + t * line.direction)
+            found.append(slope_along(value_at, here, line, rounding))
         slopes, errors, noise, widths = (np.array(part).T for part in zip(*found, strict=True))
         slopes, errors, widths = self.domain.by_axis(slopes, errors, widths)
         lost = np.where(abs(slopes) <= errors, slopes, 0)  # a solver would chase these without end
@@ -89,7 +90,7 @@ class ForeignFunction:
     def _central_slopes(self, x: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Cheap ones, whose error changes smoothly with x but for their rounding, which is the second result."""
         ends = np.zeros((2, self.count, x.size))
-        for at in np.flatnonzero(steps):
+        for at in np.flatnonzero(steps).tolist():
             step = steps[at] * np.eye(1, x.size, at)[0]
             ends[:, :, at] = self.value(x + step), self.value(x - step)
         spans = np.where(steps > 0, 2 * steps, np.inf)

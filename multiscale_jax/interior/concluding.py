@@ -9,7 +9,7 @@ from jax import Array
 from ..core.control import first_of, select, when
 from ..core.problem import Problem, Report, default_rtol, report
 from ..evidence.certificate import MEANT, ROUNDINGS, Certificate, certify
-from ..evidence.claims import zero_length
+from ..evidence.claims import zero_by_differences, zero_length
 from ..evidence.curvature import CHORD_POINTS, diagonal_of, is_not_convex, least_curvature
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, unit
 from ..lowering.form import OBJECTIVE, Form
@@ -46,6 +46,8 @@ def _error(problem: Problem, system: System, solver: Any, hessian: Any, proof: C
     distance = distance_bound(system, solver, proof, least, step, 0.99 * problem.tolerance(length))
     distance = xp.where(is_sure, distance, np.inf)
     zero = zero_length(x, distance, proof.primal.noise, diagonal_of(hessian).max())
+    if any(atom.is_opaque for atom in system.form.atoms):
+        zero = xp.maximum(zero, zero_by_differences(x, distance))
     by_distance = _Error(distance, length, zero, distance, downward)
     # Where the minimizer need not be unique, a gap will do.
     is_unique = (least > 0) & any(block.parent == OBJECTIVE and not block.atom.cone for block in system.form.blocks)

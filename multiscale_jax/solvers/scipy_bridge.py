@@ -63,6 +63,12 @@ def _result(problem: ScipyProblem, solution: Solution, iterations: _Iterations, 
     status, message = _STOPPED if iterations.was_stopped else (int(solution.status), solution.message)
     if status == Status.MAX_ROUNDS:
         message = "The iterations ran out. Raise maxiter, or solve again from this x."
+    excess = float(problem.excess_over_left_out(x))
+    if (status == Status.SUCCESS and excess > 0) or (status == Status.UNBOUNDED and problem.left_out):
+        status, message = (
+            int(Status.NOT_CONVEX),
+            "A curved constraint has two limits, and the one that is not convex matters.",
+        )
     return optimize.OptimizeResult(
         x=x,
         fun=value,
@@ -74,7 +80,7 @@ def _result(problem: ScipyProblem, solution: Solution, iterations: _Iterations, 
         nfev=problem.objective.calls + queries,
         njev=problem.objective.slope_calls + queries,
         nhev=0,
-        maxcv=float(solution.violation),
+        maxcv=max(float(solution.violation), excess),
         solution=solution,
     )
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from ..core.constraints import LinearConstraint
-from ..foreign.affine import as_affine
+from ..foreign.affine import as_affine, bends
 from ..foreign.callbacks import Loan
 from ..foreign.domain import Domain
 from ..foreign.function import Continued, ForeignFunction
@@ -71,6 +71,7 @@ class ScipyProblem:
             for at, one in enumerate(self.constraints)
             if isinstance(one, optimize.NonlinearConstraint)
         }
+        self.left_out: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self.region = kept_region(self.box, self.start, self.constraints, self.functions, self._posed_constraint)
         slope = (lambda x: jac(x, *args)) if callable(jac) else None
         self.objective = self._given(lambda x: fun(x, *args), slope, self.region or self.box, self.region is None)
@@ -100,7 +101,21 @@ class ScipyProblem:
             return one
         if not given.is_traced and (affine := as_affine(given)) is not None:
             return LinearConstraint(affine[0], np.asarray(one.lb) - affine[1], np.asarray(one.ub) - affine[1])
-        return optimize.NonlinearConstraint(given.flat if given.is_traced else loan.traceable(given), one.lb, one.ub)
+        fn = given.flat if given.is_traced else loan.traceable(given)
+        lower, upper = (np.broadcast_to(np.asarray(side, np.float64), given.count) for side in (one.lb, one.ub))
+        has_both = np.isfinite(lower) & np.isfinite(upper)
+        if not (has_both.any() and (signs := bends(given)).any()) or (signs[lower == upper]).any():
+            return optimize.NonlinearConstraint(fn, one.lb, one.ub)
+        # Only one limit of a curved row is convex, as in 0 ≤ ‖x‖² ≤ 1. A minimizer that meets the other is one for both.
+        is_convex, is_concave, far = has_both & (signs > 0), has_both & (signs < 0), np.full(given.count, np.inf)
+        self.left_out[at] = np.where(is_convex, lower, -far), np.where(is_concave, upper, far)
+        limits = np.append(np.where(is_convex, -far, lower), -far), np.append(far, np.where(is_concave, far, upper))
+        return optimize.NonlinearConstraint(lambda x: jnp.tile(fn(x), 2), *limits)
+
+    def excess_over_left_out(self, x: np.ndarray) -> float:
+        """By how much x breaks the limits that were not posed, because they are not convex."""
+        found = [(self.functions[at].value(x), *limits) for at, limits in self.left_out.items()]
+        return max((np.fmax(lower - rows, rows - upper).max(initial=0) for rows, lower, upper in found), default=0.0)
 
     def posed(self, loan: Loan) -> tuple[Callable, dict[str, Any]]:
         """The objective for JAX, and the bounds and constraints as keywords."""
