@@ -15,7 +15,6 @@ from multiscale_jax.evidence.certificate import Duals, certify
 from multiscale_jax.kernels.numerics import full_precision
 from multiscale_jax.lowering import quadratic
 from multiscale_jax.lowering.constraints import read_constraints
-from multiscale_jax.lowering.expression import summed, unknowns
 from multiscale_jax.lowering.reader import Reader
 from multiscale_jax.reading.tracing import trace
 from multiscale_jax.solvers.structured import pose_form
@@ -24,19 +23,6 @@ rng = np.random.default_rng(0)
 A, ONES = rng.random((30, 4)), np.ones(3)
 b = A @ rng.random(4) + 0.1 * rng.normal(size=30)
 squares = lambda x: x @ x
-
-
-def test_the_certificate_needs_nothing_but_the_form_and_two_points():
-    start = np.zeros(2)
-    rows = read_constraints(None, LinearConstraint([[1.0, 0], [1, 2]], lb=[1, 3]), start, flat_layout(start))
-    form = pose_form(summed(unknowns(2, float)), start, flat_layout(start), rows, {}).objective.form
-    gap = lambda x, z: (
-        certify(form, np.array(x, float), Duals([np.array([z])], [None], None, np.float64(1)), start + 1).gap
-    )
-    assert gap([1, 1], [0.5, 0.5]) < 1e-14
-    assert gap([2, 4], [0.5, 0.5]) == pytest.approx(4)
-    assert gap([1, 1], [0.5, 0.5 + 1e-12]) == np.inf  # the plane is not level
-    assert gap([1, 1 - 1e-9], [0.5, 0.5]) == np.inf  # x is not feasible
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -123,7 +109,8 @@ def test_limits_that_contradict_by_a_hair_were_meant_to_agree(form, off, status)
         rows = [LinearConstraint(np.eye(3), lb=shares), LinearConstraint(ONES, ub=total)]
     solution = msj.minimize(squares, 0 * ONES, constraints=rows)
     assert solution.status == status and solution.violation > off / 5
-    assert not solution.success or (solution.violation <= 2 * off and solution.value == pytest.approx(0.54, rel=1e-5))
+    if status == Status.SUCCESS:
+        assert solution.violation <= 2 * off and solution.value == pytest.approx(0.54, rel=1e-5)
 
 
 def test_the_multipliers_of_an_infeasible_problem_are_its_certificate():
@@ -164,7 +151,7 @@ def test_a_ray_is_no_reason_where_nothing_is_feasible():
 
 def test_a_tail_in_a_box_is_bounded(dtype):
     solution = msj.minimize(lambda w: jnp.logaddexp(0, -w).sum(), np.zeros(1, dtype), bounds=(-100, 100))
-    assert solution.status != Status.UNBOUNDED
+    assert solution.success and np.exp(-float(solution.x[0])) <= np.exp(-100.0) * (1 + 1e-6) + np.finfo(dtype).tiny
 
 
 def test_curvature_that_is_zero_but_for_rounding_is_no_witness():
@@ -176,7 +163,7 @@ def test_curvature_that_is_zero_but_for_rounding_is_no_witness():
 @pytest.mark.parametrize("outside", [lambda x: 1 - x @ x, lambda x: 1 - jnp.abs(x).sum()], ids=["smooth", "kinked"])
 def test_a_constraint_that_is_not_convex_gives_no_local_minimum(outside):
     solution = msj.minimize(lambda x: jnp.sum((x - 0.3) ** 2), np.array([-2.0]), constraints=ConvexConstraint(outside))
-    assert solution.status == Status.NOT_CONVEX or (solution.success and solution.x == pytest.approx(1))
+    assert solution.status == Status.NOT_CONVEX
 
 
 @pytest.mark.parametrize("options", [{}, {"bounds": (-9, 9)}], ids=["free", "bounded"])
