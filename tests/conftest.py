@@ -3,6 +3,7 @@
 Compiling is most of its time, so the compiler optimizes little, and tests share objectives and shapes where they can.
 """
 
+import gc
 import os
 from importlib.metadata import version
 
@@ -14,6 +15,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # there is a worker on each 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402
+import leaks  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
@@ -22,12 +24,18 @@ pytest.register_assert_rewrite("checks")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(
+    100_000, 50, 1000
+)  # tracing makes millions of objects, and the default spends a sixth of its time on them
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 
 @pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])
-def dtype(request):
+def dtype(request, monkeypatch):
+    if request.param == np.float32:
+        leaks.watch_the_driver(monkeypatch)
     return request.param
 
 

@@ -54,8 +54,8 @@ def _signs(y: Any, rows: int, dtype: Any) -> Array:
     """+1 for the larger label and −1 for the smaller; NaN where a label is missing."""
     if is_traced(y):
         y = as_column(jax.lax.stop_gradient(jnp.asarray(y)), "y", rows, "X")
-        signs = jnp.where(y == jnp.max(y), 1, jnp.where(y == jnp.min(y), -1, jnp.nan))
-        return jnp.where(jnp.max(y) > jnp.min(y), signs, jnp.nan).astype(dtype)
+        signs = (y == jnp.max(y)).astype(dtype) - (y == jnp.min(y))
+        return jnp.where(signs == 0, jnp.nan, signs)
     codes, count = encode_labels(y, "y", rows, "X")
     if count != 2:
         raise ValueError(f"y must hold exactly two distinct labels, but has {count}.")

@@ -59,7 +59,8 @@ def _equilibrate(fn: Traced, x: Array, scale: Array) -> Array:
     product = hessian_product(fn, x)
 
     def sweep(index: Array, scale: Array) -> Array:
-        signs = jax.random.rademacher(jax.random.key(index), (_SWEEP_PROBES, scale.size), scale.dtype)
+        half = scale.dtype.type(0.5)  # `rademacher` would draw in float64
+        signs = 2 * (jax.random.bernoulli(jax.random.key(index), half, (_SWEEP_PROBES, scale.size)) - half)
         rows = norm(scale * jax.vmap(product)(scale * signs), axis=0)
         return scale * lax.rsqrt(positive_or(rows, positive_or(jnp.max(rows))))
 

@@ -111,7 +111,10 @@ class BandSearch(Method):
             mu, top = self.mu * one, self.lipschitz * one
         else:
             spectrum = survey(hessian_product(problem.objective, best.x), problem.normal(best.x.shape), budget, jnp.inf)
-            mu, top = ((self.mu or spectrum.mu) * one, (self.lipschitz or 2.0**state.attempts * spectrum.largest) * one)
+            mu, top = (
+                (self.mu or spectrum.mu) * one,
+                (self.lipschitz or (2 * one) ** state.attempts * spectrum.largest) * one,
+            )
             steps, trouble = spectrum.cg.steps, surveyed(problem, best, spectrum, budget)
         state = self._lined_up(best, mu, top, state.attempts + 1)
         return state, report(best.x, best.value, queries=tally(steps), rounds=steps, phase=_RACE, **trouble)

@@ -64,6 +64,10 @@ class Levels(NamedTuple):
     lipschitz: Any
     used: Any
 
+    def like(self, x: Array) -> "Levels":
+        """In the precision of x. Given bands are float64, in which the lengths of a schedule are counted."""
+        return Levels(self.mu.astype(x.dtype), self.lipschitz.astype(x.dtype), self.used)
+
 
 def merge_levels(mu: Array, lipschitz: Array, split: Array) -> Levels:
     """Join each ascending interval to the next, except where `split` is true."""
@@ -78,5 +82,5 @@ def merge_levels(mu: Array, lipschitz: Array, split: Array) -> Levels:
 def contradicted_edge(levels: Levels, curvature: Array) -> Array:
     """The edge of a band that is nearest to `curvature`, as a ratio."""
     xp = namespace(curvature)
-    edges = xp.concatenate([levels.mu, levels.lipschitz]).astype(curvature.dtype)
+    edges = xp.concatenate([levels.mu, levels.lipschitz])
     return edges[abs(xp.log(edges / curvature)).argmin()]

@@ -171,11 +171,11 @@ class StochBSLS(Method):
         return state, report(shown.x, shown.value, queries=tally(fits * rounds, batch), rounds=fits * rounds, **found)
 
     def _has_stalled(self, state: Run) -> Array:
-        return ~state.point.finite | (state.idle > Scheme().patience(self._levels(state)))
+        return ~state.point.finite | (state.idle > as_count(Scheme().patience(self._levels(state))))
 
     def examine(self, problem: Problem, state: Run, budget: Array) -> tuple[Run, Report]:
         """Test the bands on one large minibatch, then bound the distance by a fresh gradient over μ."""
-        levels, stalled = self._levels(state), self._has_stalled(state)
+        levels, stalled = self._levels(state).like(problem.x0), self._has_stalled(state)
         batch = self._survey_batch(problem)
         grew = state.has_grown
         shown = select(grew, state.best, state.point)

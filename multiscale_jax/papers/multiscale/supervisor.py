@@ -104,19 +104,17 @@ class Supervisor(NamedTuple):
 
     def descend(self, phase: int, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
         scheme = self.shortcut if self.shortcut and phase == _SHORTCUT else self.proved
-        levels = self.levels(state)
-        lengths = scheme.lengths(levels)
+        exact = self.levels(state)
+        levels, lengths, patience = exact.like(problem.x0), scheme.lengths(exact), as_count(scheme.patience(exact))
         queries, rounds = (as_count(cost) + 1 for cost in scheme.inner_cost(lengths))
 
         def advance(_: Array, old: tuple[Point, Memory]) -> tuple[Point, Memory]:
-            x, memory = scheme.advance(jax.grad(problem.objective), *old, scheme.plan(levels, lengths))
+            x, memory = scheme.advance(jax.grad(problem.objective), *old, scheme.plan(exact, lengths))
             return evaluate(problem.objective, x), memory
 
         fits = rounds <= budget
         # A long run of cheap steps is looked at only now and then, since looking costs more than a step.
-        stride = jnp.minimum(
-            as_count(scheme.patience(levels) / (32.0 * rounds)) + 1, jnp.minimum(budget // rounds, 1024)
-        )
+        stride = jnp.minimum(patience // 32 // rounds + 1, jnp.minimum(budget // rounds, 1024))
         point, memory = jax.lax.fori_loop(0, stride, advance, (state.point, state.memory))
         size, moved = norm(point.gradient), point.x - state.point.x
         halved = size < state.mark / 2
@@ -132,7 +130,7 @@ class Supervisor(NamedTuple):
         )
         best = state.best
         blew_up = ~point.finite | (size / state.mark > 1e3 * levels.lipschitz[-1] / levels.mu[0])
-        failed = ~looks_done & (blew_up | (state.idle > scheme.patience(levels)))
+        failed = ~looks_done & (blew_up | (state.idle > patience))
         at_floor = ~blew_up & (norm(best.gradient) <= gradient_noise(best.x, levels.lipschitz[-1]))
         got_somewhere = _improves(best, state.origin, levels, by=0.5)
         caution = jnp.where(got_somewhere, jnp.maximum(state.caution - 1, 0), state.caution + 1)
@@ -150,7 +148,7 @@ class Supervisor(NamedTuple):
 
     @light
     def check(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
-        xp, levels = namespace(problem.x0), self.levels(state)
+        xp, levels = namespace(problem.x0), self.levels(state).like(problem.x0)
         best, verdict = check_at_best(problem, state.best, state.stalled, budget)
         stuck = state.stalled | (state.wariness < 1e-4) | verdict.flat
         unexplained = stuck & ~verdict.is_final & ~verdict.at_rounding
