@@ -184,7 +184,7 @@ def test_bounds_on_more_unknowns_than_a_matrix_can_hold(method, radius):
     fn = lambda x: jnp.linalg.norm(x - target)
     solution = msj.minimize_nonsmooth(fn, np.zeros(1100), bounds=(0, None), method=method, radius=radius, rtol=0.01)
     assert solution.x.min() >= 0 and solution.value - solution.gap <= 550**0.5 <= solution.value <= 550**0.5 / 0.99
-    assert solution.success or (radius is None and isinstance(method, msj.ParallelBundle))
+    assert solution.success
 
 
 def test_constraints_beyond_bounds_are_refused():

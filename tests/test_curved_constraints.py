@@ -119,8 +119,7 @@ def test_a_start_beside_a_wall_is_not_taken_for_the_answer(wall, dtype):
     fn, upper = lambda x: WALLS[wall](x[0]) + (x[1] - 3) ** 2, np.array([np.inf, 1], dtype)
     for start in (1e-8, 1e-13, 1e-18):
         solution = msj.minimize(fn, np.array([start, 0.5], dtype), bounds=(None, upper))
-        assert solution.success or start < 1e-8
-        assert not solution.success or math.dist(solution.x, [1, 1]) <= float(solution.distance)
+        assert solution.success and math.dist(solution.x, [1, 1]) <= float(solution.distance)
 
 
 @pytest.mark.parametrize("size", [80, 300])
@@ -129,7 +128,7 @@ def test_a_long_monotone_fit_in_float32(size):
     for seed in range(1, 20, 2):
         y = np.cumsum(np.random.default_rng(seed).normal(size=size)).astype(np.float32)
         solution = msj.minimize(lambda x, y: jnp.sum((x - y) ** 2), 0 * y, (y,), constraints=rising)
-        assert solution.success or (size == 300 and solution.status == msj.Status.PRECISION_LIMIT)
+        assert solution.success
         assert math.dist(solution.x, isotonic_regression(y.astype(float)).x) <= 1e-3 * math.hypot(*solution.x)
 
 

@@ -134,7 +134,7 @@ def test_what_an_objective_closes_over_is_never_stale():
 def test_data_is_an_argument_of_the_program_even_when_closed_over(monkeypatch):
     large, texts = np.random.default_rng(0).normal(size=(50_000, 3)), []
 
-    def spy(programs, problem, run):
+    def spy(programs, problem, run, _):
         texts.append(jax.jit(programs.advance, static_argnums=0).lower(0, problem, run, np.int32(1)).as_text())
         return run
 

@@ -75,17 +75,14 @@ def test_a_large_offset_leaves_the_gap_true():
 
 
 @pytest.mark.parametrize("spread", [1e3, 1e8])
-def test_unequal_columns_give_the_answer_or_say_that_precision_ran_out(spread):
-    solution = solve("absolute", DESIGN * np.geomspace(1 / spread, spread, SIZE))
-    assert solution.value == pytest.approx(MINIMUM, rel=1e-6)
-    assert solution.success or (spread > 1e3 and solution.status == msj.Status.PRECISION_LIMIT)
+def test_unequal_columns(spread):
+    assert_solved(solve("absolute", DESIGN * np.geomspace(1 / spread, spread, SIZE)), MINIMUM)
 
 
 def test_a_weak_direction_that_leads_far_is_not_mistaken_for_a_minimum():
     design = DESIGN.copy()
     design[:, -1] = design[:, 0] + 1e-7 * design[:, -1]
-    solution = solve("absolute", design)
-    assert solution.value == pytest.approx(MINIMUM, rel=1e-5) or not solution.success
+    assert_solved(solve("absolute", design), MINIMUM)
 
 
 @pytest.mark.parametrize(

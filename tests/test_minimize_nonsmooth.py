@@ -64,9 +64,8 @@ def test_unequal_mixed_and_repeated_columns(design):
     assert_solved(solve("l1", design), references.least_deviations(design, Y) if design.any() else np.abs(Y).sum())
 
 
-def test_columns_that_differ_by_1e16_give_no_false_success():
-    solution = solve("l1", DESIGN * np.geomspace(1e-8, 1e8, 6))
-    assert solution.value == pytest.approx(MINIMUM, rel=1e-6) or not solution.success
+def test_columns_that_differ_by_1e16():
+    assert_solved(solve("l1", DESIGN * np.geomspace(1e-8, 1e8, 6)), MINIMUM)
 
 
 @pytest.mark.parametrize("name", ["l1", "l2"])
