@@ -11,7 +11,7 @@ demo: $(VENV)/demo.done
 	MPLBACKEND=Agg $(RUN) notebooks/quickstart.py
 
 test: $(VENV)/test.done
-	$(RUN) -m pytest --numprocesses auto --dist loadfile $(TESTS)
+	$(RUN) -m pytest --numprocesses auto --dist worksteal $(TESTS)
 
 lint: $(VENV)/dev.done
 	$(VENV)/bin/ruff check .

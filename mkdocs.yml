@@ -4,6 +4,7 @@ theme: readthedocs
 nav:
   - Choosing a solver: index.md
   - From CVXPY or SciPy: switching.md
+  - SciPy's minimize: scipy.md
   - Constraints: constraints.md
   - What a result proves: results.md
   - Precision and limits: precision.md
@@ -18,6 +19,7 @@ nav:
       - Depth against work: notebooks/depth_and_work.md
       - A batch of controllers: notebooks/batches.md
       - A scaling experiment: notebooks/scaling.md
+  - Upgrading: upgrading.md
   - API reference: api.md
   - Contributing: contributing.md
 exclude_docs: |

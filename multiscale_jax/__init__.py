@@ -35,6 +35,8 @@ from .solvers.scipy_bridge import scipy_method
 from .solvers.smooth import minimize
 from .solvers.stochastic import minimize_stochastic
 
+__version__ = "0.2.0"
+
 __all__ = [
     "AGD",
     "BSLS",

@@ -41,10 +41,19 @@ def code_in(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
-def test_the_page_for_users_of_cvxpy_and_scipy_runs():
-    # Each of its examples asserts that the two answers agree.
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        exec("\n".join(code_in("docs/switching.md")), {})
+@pytest.mark.parametrize("page", sorted(f"docs/{page.name}" for page in ROOT.glob("docs/*.md") if code_in(page)))
+def test_each_page_of_the_manual_runs(page):
+    # Its examples assert their own answers, under JAX's defaults. The README's run below, from a wheel.
+    settings = jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow")
+    code = "\n".join(code_in(page))
+    with settings[0], settings[1], jax.enable_x64("jax_enable_x64" in code), mock.patch("jax.config.update") as update:
+        exec(code, {})
+    assert all(call.args[0] in jax.config.values for call in update.call_args_list)
+
+
+def test_no_block_of_the_manual_is_passed_over():
+    fences = [re.findall(r"^ *```(.*)", page.read_text(), re.MULTILINE)[::2] for page in ROOT.glob("docs/*.md")]
+    assert {language for found in fences for language in found} == {"python"}
 
 
 def test_the_table_of_what_is_read_is_that_of_the_atoms():
@@ -73,8 +82,11 @@ def test_installed_outside_the_checkout_it_runs_the_readme_a_search_and_a_notebo
         requirement = f"git+{copy.as_uri()}"
     run([*pip, "install", "--no-deps", "--target", site, requirement])
     assert (site / "multiscale_jax/py.typed").exists() and not (site / "kernels").exists()
+    assert (site / f"multiscale_jax-{msj.__version__}.dist-info").exists()
     notebook = (ROOT / "notebooks/portfolio.py").read_text()
-    script = "\n".join([code_in("README.md")[0], SEARCH, notebook, "print(msj.kernels.__file__)"])
+    readme = code_in("README.md")
+    readme = readme if source == "wheel" else [readme[0], readme[-1]]
+    script = "\n".join([*readme, SEARCH, notebook, "print(msj.kernels.__file__)"])
     environment = os.environ | {"SMALL": "1", "PYTHONPATH": str(site)}
     printed = run([sys.executable, "-c", script], cwd=tmp_path, env=environment).stdout
     assert printed.startswith("Solution(SUCCESS") and "INFEASIBLE" in printed and str(site) in printed

@@ -1,6 +1,7 @@
 """What gets compiled: a query of the user's function, or a whole solve."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -21,6 +22,7 @@ _OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_spli
 def _outermost_jit(fn: Callable[..., Any], level: int = 3, **jit_options: Any) -> Callable[..., Any]:
     has_options = jax.__version_info__ < (0, 11) and default_platform() == "cpu"
     options = _OPTIONS | {"xla_backend_optimization_level": level}
+    options = {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
     return jax.jit(fn, compiler_options=options if has_options else None, **jit_options)
 
 

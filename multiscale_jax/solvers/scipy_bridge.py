@@ -22,7 +22,7 @@ from .smooth import minimize
 # SciPy's own, for a callback that asks to stop.
 _STOPPED = 99, "`callback` raised `StopIteration`."
 # The statuses that exact derivatives, or kinks that are read, would not change.
-_SETTLED = (Status.SUCCESS, Status.MAX_ROUNDS, Status.INFEASIBLE, Status.UNBOUNDED)
+_SETTLED = (Status.SUCCESS, Status.INFEASIBLE, Status.UNBOUNDED)
 
 
 def _as_listener(callback: Any) -> Callable[[optimize.OptimizeResult], Any]:

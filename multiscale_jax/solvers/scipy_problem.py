@@ -106,7 +106,7 @@ class ScipyProblem:
         has_both = np.isfinite(lower) & np.isfinite(upper)
         if not (has_both.any() and (signs := bends(given)).any()) or (signs[lower == upper]).any():
             return optimize.NonlinearConstraint(fn, one.lb, one.ub)
-        # Only one limit of a curved row is convex, as in 0 ≤ ‖x‖² ≤ 1. A minimizer that meets the other is one for both.
+        # One limit of a curved row is convex, as in 0 ≤ ‖x‖² ≤ 1. A minimizer that meets the other is one for both.
         is_convex, is_concave, far = has_both & (signs > 0), has_both & (signs < 0), np.full(given.count, np.inf)
         self.left_out[at] = np.where(is_convex, lower, -far), np.where(is_concave, upper, far)
         limits = np.append(np.where(is_convex, -far, lower), -far), np.append(far, np.where(is_concave, far, upper))
