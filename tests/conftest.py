@@ -6,8 +6,10 @@ Compiling is most of its time, so the compiler optimizes little, and tests share
 import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 FLAGS = ["--xla_force_host_platform_device_count=4", "--xla_backend_optimization_level=0"]
+FLAGS += ["--xla_disable_hlo_passes=while-loop-invariant-code-motion"]  # it can take half of a whole solve's compiling
 if version("jaxlib").startswith("0.10."):
     FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *FLAGS])
@@ -40,6 +42,12 @@ def dtype(request, monkeypatch):
 
 
 @pytest.fixture
+def optimized(monkeypatch):
+    """For a test that runs longer than it compiles: outside `jit`, the library chooses the level of optimization."""
+    monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace("--xla_backend_optimization_level=0", ""))
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles."""
     seen = []
@@ -57,4 +65,5 @@ def compilations():
 def release_compiled_code():
     # Each compiled kernel is a memory mapping, and a process may hold only so many.
     yield
-    jax.clear_caches()
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_text().count("\n") > 20_000:
+        jax.clear_caches()

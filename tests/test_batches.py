@@ -116,7 +116,7 @@ FITS = {
 }
 
 
-@pytest.mark.parametrize(("name", "dtype"), zip(FITS, [np.float32, np.float64] * 3, strict=False))
+@pytest.mark.parametrize(("name", "dtype"), list(zip(FITS, [np.float32, np.float64] * 3, strict=False)))
 def test_a_batch_of_fits_agrees_with_separate_ones(name, dtype):
     design, y = (np.asarray(part, dtype) for part in (separable if name == "margin" else regression)(200, 3))
     designs, targets = design.reshape(5, 40, 3).copy(), y.reshape(5, 40)

@@ -157,8 +157,8 @@ def test_wrong_bands_end_in_recovery_or_name_the_edge(kind, truth, edge, dtype):
     fn, args, answer = multiscale(truth, 40, curved=True, dtype=dtype)
     solution = msj.minimize(fn, jnp.zeros(40, dtype), args, method=kind(((1e-3, 2e-3), (1.0, 4.0))))
     assert np.isfinite(solution.value)
-    if solution.success:
-        assert relative_error(solution.x, answer) <= (1e-6 if dtype == np.float64 else 1e-3)
+    if edge is None:
+        assert solution.success and relative_error(solution.x, answer) <= (1e-6 if dtype == np.float64 else 1e-3)
     else:
         assert solution.status == msj.Status.WRONG_BANDS and f"{edge}." in solution.message, solution
 
@@ -194,7 +194,7 @@ def test_bands_are_merged_where_a_split_would_cost_queries():
     assert len(msj.estimate_bands(diagonal, jnp.ones(300), (eigenvalues(((1, 30), (150, 4000)), 300),))) == 1
 
 
-def test_band_search_finds_three_bands_and_blames_a_wrong_range():
+def test_band_search_finds_three_bands_and_blames_a_wrong_range(optimized):
     fn, args, answer = multiscale(((1e-4, 2e-4), (1e-2, 2e-2), (1.0, 2.0)), 12)
     method = msj.BandSearch(3, mu=1e-4, lipschitz=2.0, condition_product=2.0)
     solution = msj.minimize(fn, jnp.zeros(12), args, method=method)

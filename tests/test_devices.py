@@ -108,8 +108,9 @@ def test_two_processes_that_each_hold_their_own_rows():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
+    one_device = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=1"
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    environment |= {"XLA_FLAGS": "", "JAX_PLATFORMS": "cpu", "PYTHONPATH": "."}
+    environment |= {"XLA_FLAGS": one_device, "JAX_PLATFORMS": "cpu", "PYTHONPATH": "."}
     command = [sys.executable, "examples/many_machines.py", address, "2"]
     children = [
         subprocess.Popen([*command, str(index)], stdout=subprocess.PIPE, text=True, env=environment)

@@ -13,6 +13,7 @@ from unittest import mock
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -41,14 +42,18 @@ def code_in(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
+def run_as_a_user(code):
+    """Under JAX's defaults, and with no lasting change to its settings."""
+    settings = jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow")
+    with settings[0], settings[1], jax.enable_x64("jax_enable_x64" in code), mock.patch("jax.config.update") as update:
+        exec(code, {"__name__": "__main__"})
+    assert all(call.args[0] in jax.config.values for call in update.call_args_list)
+
+
 @pytest.mark.parametrize("page", sorted(f"docs/{page.name}" for page in ROOT.glob("docs/*.md") if code_in(page)))
 def test_each_page_of_the_manual_runs(page):
-    # Its examples assert their own answers, under JAX's defaults. The README's run below, from a wheel.
-    settings = jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow")
-    code = "\n".join(code_in(page))
-    with settings[0], settings[1], jax.enable_x64("jax_enable_x64" in code), mock.patch("jax.config.update") as update:
-        exec(code, {})
-    assert all(call.args[0] in jax.config.values for call in update.call_args_list)
+    # Its examples assert their own answers. The README's run below, from a wheel.
+    run_as_a_user("\n".join(code_in(page)))
 
 
 def test_no_block_of_the_manual_is_passed_over():
@@ -93,8 +98,11 @@ def test_installed_outside_the_checkout_it_runs_the_readme_a_search_and_a_notebo
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.py")), ids=lambda path: path.stem)
-def test_the_notebooks_run_at_a_small_size(path, tmp_path):
-    run([sys.executable, path], cwd=tmp_path, env=os.environ | {"SMALL": "1", "PYTHONPATH": str(ROOT)})
+def test_the_notebooks_run_at_a_small_size(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SMALL", "1")
+    run_as_a_user(path.read_text())
+    plt.close("all")
     assert list(tmp_path.glob("out/*.png"))
 
 

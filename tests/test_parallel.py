@@ -101,7 +101,7 @@ def test_ten_seeds_out_of_ten_reach_the_accuracy(method, dtype):
             assert solution.success and solution.value - solution.gap <= minimum >= solution.value - 0.0505
 
 
-def test_depth_at_a_hundred_unknowns():
+def test_depth_at_a_hundred_unknowns(optimized):
     args, _ = unit_benchmark(100, 0)
     methods = msj.ParallelBundle(), msj.HighlyParallel(), msj.RandomizedSmoothing(), msj.Subgradient()
     runs = [

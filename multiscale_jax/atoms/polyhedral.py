@@ -37,7 +37,7 @@ class Hinge(ConicAtom):
     def span(self, low: Array, high: Array) -> tuple[Any, Any]:
         xp, (left, right) = namespace(low, high, self.slopes), self.slopes
         at = lambda u: xp.where(xp.where(u[0] > 0, right, left) == 0, 0, self.value(u))
-        corners = xp.stack([at(low), at(high), at(xp.clip(0, low, high))])
+        corners = xp.stack([at(low), at(high), at(xp.clip(xp.zeros_like(low), low, high))])
         return corners.min(axis=0), corners.max(axis=0)
 
     def rising(self, low: Array, high: Array) -> tuple["Hinge", Any, Any]:

@@ -30,6 +30,7 @@ from ..kernels.numerics import PyTree, namespace
 KEPT_SOLVERS = 32
 # Outside jit the loop returns to Python about this often, so that Ctrl-C is heard.
 _SECONDS_PER_CALL = 0.2
+_MOST_FOLDED = 2**12
 
 
 class _Run(NamedTuple):
@@ -139,6 +140,11 @@ def _programs(method: Method, history: bool, progress: bool, _structure: Any) ->
     return _Programs(_steps(method, history, progress))
 
 
+def _unfolded(problem: Problem) -> Problem:
+    """XLA would work out products of large closed-over arrays while it compiles, in its slow interpreter."""
+    return jax.tree.map(lambda leaf: lax.optimization_barrier(leaf) if np.size(leaf) > _MOST_FOLDED else leaf, problem)
+
+
 def _with_host_options(problem: Problem) -> Problem:
     options = {name: getattr(problem, name) for name in ("x0", "radius", "rtol", "atol", "max_rounds", "box")}
     return dataclasses.replace(problem, **to_host(options))
@@ -198,7 +204,7 @@ def solve(method: Method, problem: Problem, history: bool, progress: bool | Obse
     else:
         programs = _programs(method, *shown, jax.tree.structure(problem))
         sliced = lambda: programs.finish(problem, _run_in_slices(programs, problem, programs.start(problem), observer))
-        solution, flat, witness = programs.whole(problem) if traced else sliced()
+        solution, flat, witness = programs.whole(_unfolded(problem)) if traced else sliced()
     return replace(solution, x=join_arrays(vars(solution)["x"], problem.layout.frame)), flat, witness
 
 
