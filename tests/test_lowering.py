@@ -8,7 +8,7 @@ import optax
 import pytest
 import scipy.sparse
 from checks import assert_solved, least, lowered
-from hypothesis import given, strategies
+from hypothesis import example, given, strategies
 from jax.experimental.sparse import BCOO
 
 import multiscale_jax as msj
@@ -136,6 +136,7 @@ def test_a_kink_whose_traced_weight_is_negative_gives_no_success():
 
 
 @given(strategies.integers(0, 10_000))
+@example(156)  # a knot at zero, beside a larger one
 def test_any_convex_polyline_is_read_from_its_pieces(seed):
     draw = np.random.default_rng(seed)
     slopes, levels = draw.integers(-3, 4, (3, 6)) / 2, draw.integers(-2, 3, (3, 6)) / 3

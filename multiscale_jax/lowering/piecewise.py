@@ -91,7 +91,9 @@ def _zeros(function: Piecewise, like: Any) -> list:
     if function.knots:
         is_last = np.arange(len(at))[:, None] == len(at) - 1
         crosses = crosses & (step * toward > 0) & ((step <= 2 * toward) | (toward < 0) | is_last)
-    zeros = at + xp.where(crosses, step, 0)
+        # A zero that was reached from a larger knot would have that one's rounding.
+        value = function.jet(0 * at, at + toward)[0]
+    zeros = xp.where(crosses, 0 - value / xp.where(slope == 0, 1, slope + 0 * at), at)
     return [
         zero
         for zero, flags in zip(zeros, xp.broadcast_to(crosses, zeros.shape), strict=True)
