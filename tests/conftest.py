@@ -6,7 +6,6 @@ Compiling is most of its time, so the compiler optimizes little, and tests share
 import gc
 import os
 from importlib.metadata import version
-from pathlib import Path
 
 FLAGS = ["--xla_force_host_platform_device_count=4", "--xla_backend_optimization_level=0"]
 FLAGS += ["--xla_disable_hlo_passes=while-loop-invariant-code-motion"]  # it can take half of a whole solve's compiling
@@ -26,6 +25,7 @@ pytest.register_assert_rewrite("checks")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_cpu_enable_async_dispatch", False)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(
     100_000, 50, 1000
@@ -65,5 +65,6 @@ def compilations():
 def release_compiled_code():
     # Each compiled kernel is a memory mapping, and a process may hold only so many.
     yield
-    if (maps := Path("/proc/self/maps")).exists() and maps.read_text().count("\n") > 20_000:
-        jax.clear_caches()
+    jax.clear_caches()
+    gc.collect()
+    gc.freeze()

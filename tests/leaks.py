@@ -30,7 +30,7 @@ def watch_the_driver(monkeypatch):
     """From now on a step of a float32 solve fails if it leaves a float64 in its state, on the host or compiled."""
 
     def checked(run, x0):
-        if x0.dtype == np.float32:
+        if x0.dtype == np.float32 and any(map(is_float64, jax.tree.leaves((run.state, run.report)))):
             leaves = jax.tree.leaves_with_path((run.state, run.report))
             leaks = [jax.tree_util.keystr(path) for path, leaf in leaves if is_float64(leaf)]
             leaks = [path for path in leaks if ".inner" not in path]  # an Optax optimizer's state is its own

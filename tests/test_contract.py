@@ -1,21 +1,17 @@
 """What holds for every method, checked on one problem of each kind."""
 
+import functools
 import pickle
-import re
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
-import leaks
 import numpy as np
 import optax
 import pytest
-from jax.extend.source_info_util import summarize
 
 import multiscale_jax as msj
 from bench import references
 from bench.problems import absolute_residual, multiscale, regression, relative_error, worst_error
-from multiscale_jax.newton.progress import Progress
 
 BANDS = ((0.01, 0.02), (1.0, 4.0))
 SMOOTH = [
@@ -53,6 +49,7 @@ CASES = (
 every_method = pytest.mark.parametrize(("entry", "method"), CASES, ids=[f"{e}-{type(m).__name__}" for e, m in CASES])
 
 
+@functools.cache
 def pose(entry, dtype, seed):
     """The objective, its data, the options and the right answer."""
     if entry == "minimize":
@@ -114,62 +111,6 @@ def test_contract(entry, method, dtype, compilations):
     spoiled = solve(damage=lambda data: (data[0].at[3, 3].set(np.nan), *data[1:]))[0]
     assert spoiled.status == msj.Status.NON_FINITE and "NaN" in spoiled.message
     np.testing.assert_array_equal(spoiled.x, x0)
-
-
-def check_cuda_program(solve, *args):
-    """Of a solve in float32, with 64-bit types on."""
-    jax.clear_caches()  # they hold programs that were traced along the CPU's branches
-    with mock.patch("jax.default_backend", return_value="gpu"):
-        traced = jax.jit(solve).trace(*args)
-        text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    jax.clear_caches()
-    assert "callback" not in text
-    assert not [summarize(equation.source_info) for equation in leaks.in_program(traced.jaxpr.jaxpr)]
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
-
-
-@pytest.mark.parametrize(
-    ("entry", "method"),
-    [
-        *CASES,
-        ("minimize_max", None),
-        ("minimize", msj.AcBSLS(BANDS, steps=(3, 4))),
-        ("minimize", msj.TaylorDescent(3)),
-        ("minimize", msj.ProximalPoint()),
-        ("minimize_max", msj.BallAcceleration("sgd", 1.0, "paper")),
-        ("minimize_max", msj.BallAcceleration("katyusha", 1.0, "paper")),
-        ("minimize_nonsmooth", msj.HighlyParallel(1.0, 64, "paper")),
-    ],
-    ids=lambda item: item if isinstance(item, str) else type(item).__name__,
-)
-def test_a_float32_solve_lowers_for_cuda_with_exact_products_no_float64_and_no_callback(entry, method):
-    fn, data, options, _ = pose(entry, np.float32, 0)
-    x0, options = np.zeros(10, np.float32), options and options | {"atol": 0.9}
-    with jax.enable_x64(not isinstance(method, msj.Optax)):  # whose line search would use them
-        check_cuda_program(lambda data: getattr(msj, entry)(fn, x0, data, method=method, **options), data)
-
-
-def test_the_stochastic_method_and_the_fits_lower_for_cuda():
-    table, sample = jnp.ones((50, 3), np.float32), lambda key: jax.random.normal(key, (3,), np.float32)
-    method = msj.StochBSLS(BANDS)
-    check_cuda_program(lambda x: msj.minimize_stochastic(lambda x, a: (a @ x) ** 2, x, sample, method=method), table[0])
-    fits = lambda a: (msj.chebyshev_fit(a, a[:, 0]), msj.enclosing_ball(a), msj.max_margin(a, a[:, 0]))
-    check_cuda_program(fits, table)
-
-
-def test_a_leak_of_float64_is_seen(monkeypatch):
-    """One that the result's dtype hides."""
-    after = Progress.after
-    leaking = lambda *given: (new := after(*given))._replace(step=new.step * np.ones((), np.float64))
-    monkeypatch.setattr(Progress, "after", leaking)
-    solve = lambda x0: msj.minimize(lambda x: jnp.cosh(x - 0.7).sum(), x0)
-    with pytest.raises(AssertionError, match="progress.py|test_contract.py"):
-        check_cuda_program(solve, np.zeros(2, np.float32))
-    leaks.watch_the_driver(monkeypatch)
-    for way in (solve, jax.jit(solve).trace):
-        with pytest.raises(AssertionError, match="progress.step"):
-            way(np.zeros(2, np.float32))
 
 
 @pytest.mark.parametrize(

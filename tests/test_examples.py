@@ -74,24 +74,21 @@ assert search.best_params_ == {"alpha": 0.01}
 """
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installed_outside_the_checkout_it_runs_the_readme_a_search_and_a_notebook(source, tmp_path):
+def test_installed_outside_the_checkout_it_runs_the_readme_a_search_and_a_notebook(tmp_path):
     copy, site, pip = tmp_path / "copy", tmp_path / "site", [sys.executable, "-m", "pip", "--quiet"]
     shutil.copytree(ROOT, copy, symlinks=True, ignore=shutil.ignore_patterns(".*", "build", "out", "*.egg-info"))
-    if source == "wheel":
-        run([*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, copy])
-        requirement = next(tmp_path.glob("*.whl"))
-    else:
-        for command in ("init -q", "add -A", "-c user.name=test -c user.email=test@example.com commit -qm copy"):
-            run(["git", *command.split()], cwd=copy)
-        requirement = f"git+{copy.as_uri()}"
-    run([*pip, "install", "--no-deps", "--target", site, requirement])
-    assert (site / "multiscale_jax/py.typed").exists() and not (site / "kernels").exists()
-    assert (site / f"multiscale_jax-{msj.__version__}.dist-info").exists()
+    for command in ("init -q", "add -A", "-c user.name=test -c user.email=test@example.com commit -qm copy"):
+        run(["git", *command.split()], cwd=copy)
+    run([*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, copy])
+    installed = []
+    for target, requirement in {site: next(tmp_path.glob("*.whl")), tmp_path / "git": f"git+{copy.as_uri()}"}.items():
+        run([*pip, "install", "--no-deps", "--no-compile", "--target", target, requirement])
+        assert (target / "multiscale_jax/py.typed").exists() and not (target / "kernels").exists()
+        assert (target / f"multiscale_jax-{msj.__version__}.dist-info").exists()
+        installed.append({path.relative_to(target): path.read_bytes() for path in target.rglob("*.py")})
+    assert installed[0] == installed[1]
     notebook = (ROOT / "notebooks/portfolio.py").read_text()
-    readme = code_in("README.md")
-    readme = readme if source == "wheel" else [readme[0], readme[-1]]
-    script = "\n".join([*readme, SEARCH, notebook, "print(msj.kernels.__file__)"])
+    script = "\n".join([*code_in("README.md"), SEARCH, notebook, "print(msj.kernels.__file__)"])
     environment = os.environ | {"SMALL": "1", "PYTHONPATH": str(site)}
     printed = run([sys.executable, "-c", script], cwd=tmp_path, env=environment).stdout
     assert printed.startswith("Solution(SUCCESS") and "INFEASIBLE" in printed and str(site) in printed

@@ -91,7 +91,7 @@ def test_appendix_cs_methods_find_their_own_constants(method, dtype):
     [msj.HighlyParallel(), msj.RandomizedSmoothing(), msj.RandomizedSmoothing(constants="tuned")],
     ids=["parallel", "smoothing", "tuned smoothing"],
 )
-def test_ten_seeds_out_of_ten_reach_the_accuracy(method, dtype):
+def test_ten_seeds_out_of_ten_reach_the_accuracy(method, dtype, optimized):
     for kind in range(3):
         args, minimum = unit_benchmark(20, kind, dtype)
         for seed in range(10):
