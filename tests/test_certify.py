@@ -10,6 +10,7 @@ from pytest import approx
 from multiscale_jax import LinearConstraint
 from multiscale_jax.core.variables import flat_layout
 from multiscale_jax.evidence import certificate
+from multiscale_jax.evidence.curvature import least_curvature
 from multiscale_jax.kernels.numerics import full_precision
 from multiscale_jax.lowering.constraints import read_constraints
 from multiscale_jax.lowering.reader import Reader
@@ -103,3 +104,11 @@ def test_a_contradiction_is_a_bound_above_zero_without_the_objective():
 def test_rounding_is_no_contradiction():
     points = 0.1 + np.random.default_rng(0).random((20, 2))
     assert not any(certify("one_point", x, y=[1], objective=0).contradiction for x in points)
+
+
+def test_a_row_of_rounding_is_no_downward_curve():
+    """The Hessian of a logsumexp that is linear in the first unknown, as autodiff rounds it."""
+    rounded = np.array([[-2e-23, -2e-23, 0], [0, 0.25, -0.25], [0, -0.25, 0.25]])
+    bent = rounded * [[1, 0, 0], [1, 1, 1], [1, 1, 1]]
+    assert not least_curvature(rounded)[1].any()
+    assert (direction := least_curvature(bent)[1]) @ bent @ direction < 0

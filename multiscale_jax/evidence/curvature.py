@@ -92,5 +92,11 @@ def least_curvature(hessian: Any) -> tuple[Array, Array]:
     scaled, margin = scales[:, None] * hessian * scales, _margin(scales)
     factor = cholesky(scaled + margin * identity_like(scaled))
     least = 1 / norm(cholesky_solve(factor, unit(cholesky_solve(factor, generic_direction(scales) + 0 * scales))))
-    downward = when(xp.isnan(least), lambda _: scales * eigh(scaled)[1][:, 0], 0 * scales)
+
+    def lowest(_: Any) -> Array:
+        # Autodiff's rounding shows as asymmetry, and can make up all of a row.
+        values, vectors = eigh(scaled + xp.diag(4 * abs(hessian - hessian.T).sum(axis=0) * scales**2))
+        return xp.where(values[0] < -margin / 2, scales * vectors[:, 0], 0)
+
+    downward = when(xp.isnan(least), lowest, 0 * scales)
     return xp.where(least > 4 * margin, least * diagonal.min() / 4, 0), downward
