@@ -70,6 +70,7 @@ def test_a_leak_of_float64_is_seen(monkeypatch):
     with pytest.raises(AssertionError, match="test_cuda.py|progress.py"):
         check_cuda_program(solve, np.zeros(2, np.float32))
     leaks.watch_the_driver(monkeypatch)
+    jax.clear_caches()  # a trace that is kept would not run the watch
     for way in (solve, jax.jit(solve).trace):
         with pytest.raises(AssertionError, match="progress.step"):
             way(np.zeros(2, np.float32))
