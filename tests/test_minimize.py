@@ -134,13 +134,17 @@ def test_logistic_regression_matches_scipy():
     assert_solved(solve("logistic", design, y), scipy.optimize.root(gradient, np.zeros(SIZE), tol=1e-14).x)
 
 
-@pytest.mark.parametrize("slow", [1e-4, 1e-9, 1e-12, 1e-15])
+@pytest.mark.parametrize("slow", [1e-3, 1e-4, 1e-9, 1e-12, 1e-15])
 def test_a_slow_band_is_solved_or_owned_up_to(slow, dtype):
     fn, args, _ = multiscale(((slow, 2 * slow), (0.5, 1.0)), 200, dtype=dtype)
     solution = msj.minimize(fn, jnp.zeros(200, dtype), args)
-    if slow > 1e6 * np.finfo(dtype).eps:
-        matrix, b = (np.asarray(a, float) for a in args)
-        assert_solved(solution, linear_solve(matrix, b))
+    answer = lambda: linear_solve(*(np.asarray(a, float) for a in args))  # past the edge the matrix is not definite
+    rounding, rtol = np.finfo(dtype).eps / slow, 1e-6 if dtype == np.float64 else 1e-3
+    if rounding < rtol / 2:
+        assert_solved(solution, answer())
+    elif rounding < 2 * rtol:  # the point is in reach, and the last bits decide whether the check can confirm it
+        assert solution.status in (msj.Status.SUCCESS, msj.Status.PRECISION_LIMIT), solution
+        assert relative_error(solution.x, answer()) <= rtol
     else:
         assert solution.status in (msj.Status.FLAT, msj.Status.PRECISION_LIMIT), solution
 
