@@ -85,7 +85,7 @@ def _in_a_hurry(form: Form, state: State, way: Callable) -> tuple[State, Report]
 
 
 def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report]:
-    if namespace(problem.x0) is np and not problem.is_watched and state.progress.stride == 0 and state.weight > 0:
+    if namespace(problem.x0) is np and not problem.is_watched and state.progress.is_at_the_start and state.weight > 0:
         given = problem.objective.form
         if state.has_hurried:
             state = state.restarted(state.relief.applied(given))
@@ -96,7 +96,7 @@ def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report
     mu = gap_of(form, old.s, old.z, 0 * was.damping) / degree_of(form, old.s)
     damping = None if form.is_quadratic_program else (was.damping + _TETHER * epsilon(mu) * mu) / lengths**2
     factor = lambda system: state.factor(system, damping, _ACCURACY)[0]
-    step = path.step(form, old, state.point, factor, state.weight, was.lessons, was.stride == 0)
+    step = path.step(form, old, state.point, factor, state.weight, was.lessons, was.is_at_the_start)
     progress, goal = review(problem, form, was, old, step, lengths, budget)
 
     is_suspect = (

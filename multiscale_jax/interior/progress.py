@@ -48,6 +48,10 @@ class Progress(NamedTuple):
         return Progress(doubt, record, doubt, zero, lessons, zero, zero, *[count] * 5, no, no)  # type: ignore[call-arg]
 
     @property
+    def is_at_the_start(self) -> Array:
+        return self.stride == 0
+
+    @property
     def is_on_a_tail(self) -> Array:
         return self.run >= RUN
 
