@@ -7,12 +7,16 @@ import numpy as np
 import pytest
 from checks import assert_solved, least, lowered
 from hypothesis import given, strategies
+from scipy.optimize import NonlinearConstraint
 
 import multiscale_jax as msj
 from multiscale_jax.atoms.matrices import LargestEigenvalue, NuclearNorm
+from multiscale_jax.core.variables import flat_layout
 from multiscale_jax.kernels.numerics import full_precision
 from multiscale_jax.lowering.expression import Unreadable
 from multiscale_jax.lowering.form import evaluate
+from multiscale_jax.lowering.implied import deciding_rows
+from multiscale_jax.reading.tracing import trace
 
 rng = np.random.default_rng(0)
 TARGET, RISING = 2 * rng.normal(size=9), np.linspace(0.1, 2, 9)
@@ -128,6 +132,75 @@ def test_the_nearest_semidefinite_matrix_drops_the_negative_eigenvalues():
     solution = msj.minimize(lambda M: jnp.sum((M - given) ** 2), np.eye(3), constraints=cone)
     assert solution.success
     assert np.linalg.norm(solution.x - (vectors * np.maximum(values, 0)) @ vectors.T) <= solution.distance < 1e-5
+
+
+def clipped_spectrum(given, lowest, highest):
+    values, vectors = np.linalg.eigh(given)
+    return (vectors * values.clip(lowest, highest)[..., None, :]) @ vectors.mT
+
+
+ALL_OF_A_SPECTRUM = {  # the constraint, the range that it allows, and the row that decides
+    "semidefinite": (msj.ConvexConstraint(lambda M: -eigvalsh(M)), (0, None), 0),
+    "above_a_level": (msj.ConvexConstraint(lambda M, t: t - eigvalsh(M) / 2, (0.25,)), (0.5, None), 0),
+    "turned_twice": (msj.ConvexConstraint(lambda M: -3 * (np.ones(3) - eigvalsh(M))), (None, 1), 2),
+    "singular_values": (msj.ConvexConstraint(lambda M: svdvals(M) - 1), (-1, 1), 0),
+    "scipy": (NonlinearConstraint(lambda v: eigvalsh(matrix(v)), np.zeros(3), np.inf), (0, None), 0),
+}
+
+
+@pytest.mark.parametrize("name", ALL_OF_A_SPECTRUM)
+def test_one_limit_on_a_whole_spectrum_clips_it(name, dtype):
+    (limit, allowed, row), given = ALL_OF_A_SPECTRUM[name], (matrix(TARGET) + matrix(TARGET).T).astype(dtype)
+    with jax.enable_x64(dtype is np.float64):
+        solution = msj.minimize(lambda M: jnp.sum((M - given) ** 2), np.eye(3, dtype=dtype), constraints=limit)
+    right = clipped_spectrum(given.astype(float), *allowed)
+    assert_solved(solution, ((right - given) ** 2).sum())
+    assert np.linalg.norm(np.asarray(solution.x) - right) <= float(solution.distance)
+    assert (
+        np.sign(solution.multipliers.constraints[0]).tolist() == (np.eye(3)[row] * (-1) ** (name == "scipy")).tolist()
+    )
+
+
+def test_each_matrix_of_a_compiled_batch_may_have_its_own_floor():
+    halves = np.stack([matrix(TARGET)[:2, :2], matrix(TARGET)[1:, 1:]]).astype(np.float32)
+    given, floors = halves + halves.mT, np.array([[[0], [1]], [[2], [-1]]], np.float32)
+
+    def solve(floor):
+        above = msj.ConvexConstraint(lambda M: floor - eigvalsh(M))
+        return msj.minimize(lambda M: jnp.sum((M - given) ** 2), 0 * given, constraints=above)
+
+    with jax.enable_x64(False):
+        solutions = jax.jit(jax.vmap(solve))(floors)
+    for at, floor in enumerate(floors):
+        minimum = ((clipped_spectrum(given.astype(float), floor, None) - given) ** 2).sum()
+        assert_solved(jax.tree.map(lambda leaf, at=at: leaf[at], solutions), minimum)
+
+
+STEPS = {
+    "negated": lambda u, v: -u,
+    "scaled": lambda u, v: -2 * u,
+    "divided": lambda u, v: u / 3,
+    "less_an_unknown": lambda u, v: u - v[0],
+    "from_a_column": lambda u, v: v[:2, None] - u,
+    "scaled_unevenly": lambda u, v: u * np.array([[1.0, 9, 1]]),
+    "scaled_both_ways": lambda u, v: u * np.array([[1.0], [-1]]),
+    "scaled_by_an_unknown": lambda u, v: u * v[0],
+    "shifted_unevenly": lambda u, v: u + np.array([[0.0, 9, 0]]),
+    "less_a_row": lambda u, v: u - 9 * v[None, :3],
+    "inverted": lambda u, v: 1 / u,
+    "as_flags": lambda u, v: u.astype(int).astype(bool).astype(float),
+}
+KEEP_THE_ORDER = set(list(STEPS)[:5])
+
+
+@pytest.mark.parametrize("spectrum", [eigvalsh, svdvals])
+@pytest.mark.parametrize("name", STEPS)
+def test_a_row_is_dropped_only_if_another_is_always_as_large(name, spectrum):
+    fn, points = lambda v: STEPS[name](spectrum(v.reshape(2, 3, 3)), v), np.random.default_rng(2).normal(size=(4, 18))
+    rows = deciding_rows(trace(fn, points[0], flat_layout(points[0]), (), (), "fn", is_scalar=False))
+    assert (rows is not None) == (name in KEEP_THE_ORDER)
+    for values in map(fn, points if name in KEEP_THE_ORDER else ()):
+        np.testing.assert_array_equal(values.ravel()[rows], values.max(axis=1))
 
 
 def test_a_semidefinite_program_that_reads_only_the_symmetric_part_keeps_x_symmetric():

@@ -31,7 +31,7 @@ class LargestEigenvalue(ConicAtom):
     cone, reads_a_matrix = Semidefinite, True
     listing = (
         "extreme eigenvalues",
-        "`eigvalsh(X)[-1]` and `[0]`, their `max` and `min`; `-eigvalsh(X)[0]` as a constraint makes X semidefinite",
+        "`eigvalsh(X)[-1]` and `[0]`, their `max` and `min`; `-eigvalsh(X)` as a constraint makes X semidefinite",
     )
 
     @property

@@ -15,7 +15,7 @@ from ..core.inputs import as_args, as_array
 from ..core.variables import Layout
 from ..kernels.numerics import clip, namespace
 from ..linalg.maps import Dense, Map, Sparse, from_array, in_best_form, stacked
-from ..reading.tracing import Traced, trace
+from ..reading.tracing import Traced
 from .limits import as_numbers, check_order, read_bounds, spread
 from .products import from_jax
 from .scipy_forms import Inequalities, each_row, from_scipy
@@ -147,7 +147,7 @@ def read_constraints(bounds: Any, constraints: Any, x: Any, layout: Layout) -> C
         if isinstance(given, dict | scipy.optimize.NonlinearConstraint):
             found = from_scipy(given, x, box)
         elif isinstance(given, ConvexConstraint):
-            found = each_row(trace(given.fn, x, layout, (), as_args(given.args), "a constraint", is_scalar=False), 1)
+            found = each_row(given.fn, 1, x, layout, as_args(given.args))
         elif not isinstance(given, LinearConstraint | scipy.optimize.LinearConstraint):
             raise TypeError(
                 f"constraints must be LinearConstraint, ConvexConstraint or SciPy's forms, not {type(given).__name__}."

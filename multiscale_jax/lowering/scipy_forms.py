@@ -12,7 +12,7 @@ from scipy.optimize import NonlinearConstraint
 from ..core.box import Box
 from ..core.constraints import LinearConstraint
 from ..core.control import is_traced
-from ..core.variables import flat_layout
+from ..core.variables import Layout, flat_layout
 from ..foreign.affine import as_affine
 from ..foreign.callbacks import as_traceable
 from ..foreign.domain import Domain
@@ -21,6 +21,7 @@ from ..kernels.numerics import namespace
 from ..linalg.maps import in_best_form
 from ..reading.tracing import Traced, trace
 from .expression import Unreadable
+from .implied import deciding_rows
 from .limits import check_order, spread
 from .reader import Reader
 from .scans import LONG_SCAN
@@ -35,9 +36,15 @@ class Inequalities(NamedTuple):
     size: int
 
 
-def each_row(fn: Traced, signs: Any) -> Inequalities:
-    count = fn.program.size(fn.program.graph.outputs[0])
-    return Inequalities(fn, np.arange(count), np.where(signs < 0, -1, 1), count)
+def each_row(fn: Callable[..., Any], signs: Any, x: Array, layout: Layout, args: tuple = ()) -> Inequalities:
+    """But for those that another implies, whose multipliers are zero."""
+    traced = trace(fn, x, layout, (), args, "a constraint", is_scalar=False)
+    count, signs = traced.program.size(traced.program.graph.outputs[0]), np.where(signs < 0, -1, 1)
+    if (rows := deciding_rows(traced)) is None:
+        return Inequalities(traced, np.arange(count), signs, count)
+    ends = lambda *args: jnp.ravel(jnp.asarray(fn(*args)))[rows]
+    traced = trace(ends, x, layout, (), args, "a constraint", is_scalar=False)
+    return Inequalities(traced, rows, np.broadcast_to(signs.ravel(), count)[rows], count)
 
 
 def as_nonlinear(given: dict) -> NonlinearConstraint:
@@ -92,8 +99,8 @@ def _on_one_side(fn: Callable[[Any], Any], lb: Any, ub: Any, x: Array) -> Inequa
     limits = xp.where(has_upper, ub, xp.where(has_lower, lb, 0)).astype(x.dtype)
     over = lambda x: jnp.asarray(fn(x)) - limits
     if np.all(signs == signs.flat[0]) and signs.flat[0]:
-        return each_row(_traced(over if signs.flat[0] > 0 else lambda x: -over(x), x), signs)
-    return each_row(_traced(lambda x: signs.astype(x.dtype) * over(x) - (signs == 0), x), signs)
+        return each_row(over if signs.flat[0] > 0 else lambda x: -over(x), signs, x, flat_layout(x))
+    return each_row(lambda x: signs.astype(x.dtype) * over(x) - (signs == 0), signs, x, flat_layout(x))
 
 
 def _foreign(given: NonlinearConstraint, x: Array, box: Box) -> ForeignFunction:
