@@ -3,11 +3,10 @@
 The middle ones are neither convex nor concave. But where they share a limit, that of one end implies the others.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..core.control import is_traced
 from ..reading.program import Node, is_float
 from ..reading.tracing import Traced
 from .expression import places_of
@@ -23,14 +22,9 @@ class _Sorted(NamedTuple):
     direction: int
 
 
-def _known(scope: Scope, name: int) -> Any:
-    data = scope.data.get(name)
-    return None if is_traced(data) else data
-
-
 def _is_level(scope: Scope, name: int, node: Node, length: int) -> bool:
     """Whether this operand is known to be the same along each run."""
-    labels = places_of(scope.shape(name)) if (data := _known(scope, name)) is None else data
+    labels = places_of(scope.shape(name)) if (data := scope.known_data(name)) is None else data
     runs = np.broadcast_to(labels, scope.shape(node.outputs[0])).reshape(-1, length)
     return bool((runs == runs[:, :1]).all())
 
@@ -47,7 +41,7 @@ def _turn(scope: Scope, node: Node, at: int, length: int) -> int:
         return 0
     if node.name in ("add", "sub"):
         return -1 if (node.name, at) == ("sub", 1) else 1
-    if (factors := _known(scope, other)) is None or (node.name, at) == ("div", 1):
+    if (factors := scope.known_data(other)) is None or (node.name, at) == ("div", 1):
         return 0
     return int(np.all(factors > 0)) - int(np.all(factors < 0))
 

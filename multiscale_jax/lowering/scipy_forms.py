@@ -36,15 +36,20 @@ class Inequalities(NamedTuple):
     size: int
 
 
-def each_row(fn: Callable[..., Any], signs: Any, x: Array, layout: Layout, args: tuple = ()) -> Inequalities:
+def _traced(fn: Callable[..., Any], x: Array, layout: Layout | None = None, args: tuple = ()) -> Traced:
+    return trace(fn, x, flat_layout(x) if layout is None else layout, (), args, "a constraint", is_scalar=False)
+
+
+def each_row(
+    fn: Callable[..., Any], signs: Any, x: Array, layout: Layout | None = None, args: tuple = ()
+) -> Inequalities:
     """But for those that another implies, whose multipliers are zero."""
-    traced = trace(fn, x, layout, (), args, "a constraint", is_scalar=False)
+    traced = _traced(fn, x, layout, args)
     count, signs = traced.program.size(traced.program.graph.outputs[0]), np.where(signs < 0, -1, 1)
     if (rows := deciding_rows(traced)) is None:
         return Inequalities(traced, np.arange(count), signs, count)
     ends = lambda *args: jnp.ravel(jnp.asarray(fn(*args)))[rows]
-    traced = trace(ends, x, layout, (), args, "a constraint", is_scalar=False)
-    return Inequalities(traced, rows, np.broadcast_to(signs.ravel(), count)[rows], count)
+    return Inequalities(_traced(ends, x, layout, args), rows, np.broadcast_to(signs.ravel(), count)[rows], count)
 
 
 def as_nonlinear(given: dict) -> NonlinearConstraint:
@@ -53,10 +58,6 @@ def as_nonlinear(given: dict) -> NonlinearConstraint:
         raise ValueError(f'constraints given as dicts need a "type" of "eq" or "ineq" and a "fun", not {given!r}.')
     slopes = (lambda x: jac(x, *args)) if callable(jac) else "2-point"
     return NonlinearConstraint(lambda x: given["fun"](x, *args), 0.0, 0.0 if kind == "eq" else np.inf, slopes)
-
-
-def _traced(fn: Callable[[Any], Any], x: Array) -> Traced:
-    return trace(fn, x, flat_layout(x), (), (), "a constraint", is_scalar=False)
 
 
 def _as_affine(fn: Traced, x: Array, has_equalities: bool) -> tuple[Any, Any] | None:
@@ -99,8 +100,8 @@ def _on_one_side(fn: Callable[[Any], Any], lb: Any, ub: Any, x: Array) -> Inequa
     limits = xp.where(has_upper, ub, xp.where(has_lower, lb, 0)).astype(x.dtype)
     over = lambda x: jnp.asarray(fn(x)) - limits
     if np.all(signs == signs.flat[0]) and signs.flat[0]:
-        return each_row(over if signs.flat[0] > 0 else lambda x: -over(x), signs, x, flat_layout(x))
-    return each_row(lambda x: signs.astype(x.dtype) * over(x) - (signs == 0), signs, x, flat_layout(x))
+        return each_row(over if signs.flat[0] > 0 else lambda x: -over(x), signs, x)
+    return each_row(lambda x: signs.astype(x.dtype) * over(x) - (signs == 0), signs, x)
 
 
 def _foreign(given: NonlinearConstraint, x: Array, box: Box) -> ForeignFunction:

@@ -63,10 +63,15 @@ class Scope:
             return Value(name, Kind.SMOOTH, False, build=lambda: self.remainder(name), remainders=1)
         return Value(name, Kind.CURVE, False, (), lambda: self.curve(name, root), root, None, remainders=1)
 
+    def known_data(self, name: int) -> Any:
+        """`None` if it is traced, or depends on x."""
+        data = self.data.get(name)
+        return None if is_traced(data) else data
+
     def is_outside(self, name: int) -> bool:
         """Whether this branch of a `where` only marks the outside of a domain."""
-        data = self.data.get(name)
-        return data is not None and not is_traced(data) and not np.isfinite(data).any()
+        data = self.known_data(name)
+        return data is not None and not np.isfinite(data).any()
 
     def shared_root(self, node: Node, moving: list[Value]) -> Value | None:
         is_alike = lambda value: value.root is moving[0].root and self.shape(value.name) == self.shape(node.outputs[0])
