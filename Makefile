@@ -5,13 +5,34 @@ RUN := PYTHONPATH=$(CURDIR) $(VENV)/bin/python
 CUDA := $(shell nvidia-smi -L >/dev/null 2>&1 && echo ,cuda)
 export XLA_PYTHON_CLIENT_PREALLOCATE := false
 
-.PHONY: demo test lint docs bench notebooks
+# A machine with a GPU may have no network, so `make gpu` takes a Python that has its packages as it is.
+GPU_NEEDS := "import importlib.util as u; exit(not all(map(u.find_spec, ['jax', 'optax', 'chex', 'pytest'])))"
+GPU_PYTHON := $(shell $(PYTHON) -c $(GPU_NEEDS) && echo $(PYTHON))
+GPU_RUN := env PYTHONPATH=$(CURDIR):$(PYTHONPATH) $(or $(GPU_PYTHON),$(VENV)/bin/python)
+# Compiling is most of its time, so its tests run in several processes.
+JOBS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count(), 12))")
+
+.PHONY: demo test gpu h100 lint docs bench notebooks
 
 demo: $(VENV)/demo.done
 	MPLBACKEND=Agg $(RUN) notebooks/quickstart.py
 
 test: $(VENV)/test.done
 	$(RUN) -m pytest --numprocesses auto --dist worksteal $(TESTS)
+
+gpu: $(if $(GPU_PYTHON),,$(VENV)/gpu.done)
+	seq $(JOBS) | xargs -P $(JOBS) -I {} $(GPU_RUN) -m pytest -q --confcutdir=tests/gpu tests/gpu --part {}/$(JOBS)
+	$(GPU_RUN) -m bench.gpu $(PARTS)
+
+h100: $(VENV)/h100/done
+	PATH=$(abspath $(VENV))/h100/nvidia/cu13/bin:$$PATH PYTHONPATH=$(CURDIR):$(VENV)/h100 $(VENV)/bin/python -m bench.h100 $(PARTS)
+
+# XLA's GPU compiler, without CUDA's libraries. It lies apart, since JAX would try to start it in every process.
+$(VENV)/h100/done: $(VENV)/gpu.done
+	version=$$($(RUN) -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(VENV)/bin/python -m pip install --quiet --no-deps --upgrade --target $(@D) \
+		jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version "nvidia-cuda-nvcc==13.0.*" "nvidia-nvvm==13.0.*"
+	touch $@
 
 lint: $(VENV)/dev.done
 	$(VENV)/bin/ruff check .

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .devices import is_on_accelerator
 from .numerics import PyTree, namespace
 
 Carry = TypeVar("Carry")
@@ -28,23 +29,10 @@ def take_rows(data: PyTree, indices: Array) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[indices] if namespace(leaf, indices) is np else take(leaf), data)
 
 
-def is_on_cpu(data: PyTree) -> bool:
-    """Whether no leaf lies on an accelerator. NumPy's and traced ones go where JAX computes by default."""
-    is_placed = lambda leaf: isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer)
-    platforms = {device.platform for leaf in filter(is_placed, jax.tree.leaves(data)) for device in leaf.devices()}
-    return (platforms or {default_platform()}) == {"cpu"}
-
-
-def default_platform() -> str:
-    """That of `jax.default_device`, if it is set."""
-    chosen = jax.default_device.value
-    return getattr(chosen, "platform", chosen) or jax.default_backend()
-
-
 def cache_block(data: PyTree) -> int:
     """Rows in a block: a share of the shared cache on a CPU, and enough to fill an accelerator."""
     row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(data)) // num_rows(data)
-    block_bytes = 2**22 if is_on_cpu(data) else 2**28
+    block_bytes = 2**28 if is_on_accelerator(data) else 2**22
     return max(64, block_bytes // max(row_bytes, 1))
 
 
@@ -54,7 +42,7 @@ def count_lanes(data: PyTree) -> int:
     XLA on a CPU sums weighted rows twice as fast in a batch of runs. Unlike a block, a run is not copied.
     """
     rows, numbers = num_rows(data), sum(leaf.size for leaf in jax.tree.leaves(data))
-    counts = range(numbers // _LANE[0], numbers // _LANE[1], -1) if is_on_cpu(data) else ()
+    counts = () if is_on_accelerator(data) else range(numbers // _LANE[0], numbers // _LANE[1], -1)
     return next((count for count in counts if rows % count == 0), 1)
 
 

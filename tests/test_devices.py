@@ -135,8 +135,8 @@ def test_beside_an_accelerator_only_a_large_table_is_fitted_on_it(limit, is_comp
     expected = float(msj.chebyshev_fit(*table).value)
     compilations.clear()
     with (
-        mock.patch("multiscale_jax.fits.fitting.is_on_cpu", return_value=False),
-        mock.patch("multiscale_jax.fits.fitting._SMALL_TABLE", limit),
+        mock.patch.dict(os.environ, MULTISCALE_JAX_DEVICE_PATH="1"),
+        mock.patch("multiscale_jax.core.placement.MOST_ON_HOST", limit),
     ):
         solution = msj.chebyshev_fit(*table)
     assert bool(compilations) == is_compiled

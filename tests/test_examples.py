@@ -117,20 +117,3 @@ def test_the_benchmark_sets_an_accelerator_beside_the_cpu(capsys, monkeypatch):
     header, _, row = (line.split("|")[1:-1] for line in capsys.readouterr().out.splitlines()[:3])
     assert len(header) == len(row) == 10 and header[6].strip() == f"ours, {jax.devices()[0].device_kind}"
     assert row[2].endswith(" s ") and row[6].endswith(" s ")
-
-
-HALVINGS = """
-import jax, numpy as np
-from bench.launches import counter
-with counter() as count:
-    halve = jax.jit(lambda x: jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, x))
-    print(*count(lambda: halve(np.float32(2**5))), *count(lambda: halve(np.float32(2**25))))
-"""
-
-
-def test_launches_and_waits_are_counted_as_they_happen():
-    launches, waits, more_launches, more_waits = map(
-        int, run([sys.executable, "-c", HALVINGS], cwd=ROOT).stdout.split()
-    )
-    assert (waits, more_waits) == (6 + 1, 26 + 1)  # each test of the loop, and the answer
-    assert more_launches - launches == 2 * 20

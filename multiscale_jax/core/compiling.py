@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from ..kernels.blocks import default_platform
+from ..kernels.devices import default_platform
 from ..kernels.numerics import PyTree
 from .control import is_staging, is_traced, on_host
 

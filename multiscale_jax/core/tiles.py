@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Literal, Primitive, jaxprs_in_params, unmapped_aval
 from jax.interpreters import ad, batching, mlir
 
+from ..kernels.devices import is_accelerator
 from ..kernels.numerics import full_precision
 from .closures import Closure, jvp_of_moving, run
 from .control import is_staging
@@ -120,7 +121,10 @@ def _in_turn(platform: str | None, *args: Array, jaxpr: Any, axes: tuple[Axis, .
     shape = tuple(axis.size for axis in axes)
     if not axes or jax.export.is_symbolic_dim(count := math.prod(shape)) or not count:
         return _whole(*args, jaxpr=jaxpr, axes=axes)
-    size, shared = _tile_size(jaxpr, args, axes, work, ROOM[platform]), dict[tuple, list]()
+    size, shared = (
+        _tile_size(jaxpr, args, axes, work, ROOM[None if is_accelerator(platform) else platform]),
+        dict[tuple, list](),
+    )
     levels = [[level for level, axis in enumerate(axes) if axis.is_in[at]] for at in range(len(args))]
     if size >= count:
         return _mapped(lambda *own: _run_own(jaxpr, own, {}), axes)(*args)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from ..core.callbacks import call_back
 from ..core.compiling import query
 from ..core.control import on_host, record, static
 from ..core.counting import tally
@@ -150,4 +151,4 @@ class HostRound(Round):
             jax.ShapeDtypeStruct(points.shape[:1], points.dtype),
             jax.ShapeDtypeStruct(points.shape, points.dtype),
         )
-        return jax.pure_callback(self._call, shapes, points, self.arrays, vmap_method="sequential")
+        return call_back("A BatchedOracle in a compiled solve", self._call, shapes, points, self.arrays)

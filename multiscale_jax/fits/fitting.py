@@ -13,6 +13,7 @@ from ..core.compiling import to_host
 from ..core.control import held_fixed, is_staging, is_traced, on_host
 from ..core.inputs import as_array, check_number
 from ..core.lazy_rows import LazyRows
+from ..core.placement import stays_on_device
 from ..core.problem import Evidence, Method, check_method, default_rtol, tolerance_of
 from ..core.sharding import find_mesh, is_split
 from ..core.solution import Solution, replace
@@ -21,21 +22,18 @@ from ..core.variables import flat_layout, working_dtype
 from ..cutting.affine import AffineLosses, affine_loss
 from ..cutting.working_set import WorkingSet
 from ..evidence.verdict import judge, shown_by
-from ..kernels.blocks import cache_block, is_on_cpu, num_rows
+from ..kernels.blocks import cache_block, num_rows
 from ..kernels.numerics import PyTree, finite_or, namespace, positive_or
 from ..solvers.maximum import solve_max
 from ..solvers.worst import solve_worst
 
 _OPTIONS = ("method", "rtol", "atol", "max_rounds", "key", "mesh", "history", "progress")
-# A fit makes thousands of small steps, and on an accelerator each would be a launch. Passes over a table of up to so
-# many numbers are too short to pay for them.
-_SMALL_TABLE = 2**22
 # A pass over a centred copy is faster, so a table of up to so many numbers gets one.
 _MOST_COPIED = 2**24
 
 
 def _suits_host(array: Any) -> bool:
-    return is_on_cpu(array) or np.size(array) <= _SMALL_TABLE
+    return not stays_on_device(array)
 
 
 def _is_local(tree: PyTree) -> bool:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ..core.callbacks import call_back
 from ..core.closures import differentiated_as
 from ..core.control import is_staging, is_traced
 from ..core.inputs import as_array, as_key
@@ -54,8 +55,8 @@ def _on_the_host(fit: Callable[..., Solution], table: Any, args: tuple, options:
         table, args, options = join_arrays(arrays, frame)
         return jax.tree.leaves(fit(as_array(table, "A"), *args, **options))
 
-    call_back = lambda *arrays: jax.pure_callback(solve_on_host, types, *arrays, vmap_method="sequential")
-    return jax.tree.unflatten(structure, differentiated_as(call_back, solve_dense, traced))
+    solve_sparse = functools.partial(call_back, "A compiled fit of a large sparse table", solve_on_host, types)
+    return jax.tree.unflatten(structure, differentiated_as(solve_sparse, solve_dense, traced))
 
 
 def keeps_sparse(*dense_with: str) -> Callable[[Callable[P, Solution]], Callable[P, Solution]]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.callbacks import call_back
 from ..reading.estimates import estimate
 
 
@@ -36,7 +37,9 @@ def _shape(question: str, count: int, size: int) -> tuple[int, ...]:
 def _traceable(function: Any, answer_to: Callable[[str], Callable], *extra: Any) -> Callable[[Array], Array]:
     def ask(question: str, *arrays: Array) -> Array:
         out = jax.ShapeDtypeStruct(_shape(question, function.count, arrays[0].size), arrays[0].dtype)
-        return jax.pure_callback(answer_to(question), out, *arrays, vmap_method="broadcast_all")
+        return call_back(
+            "A function that JAX cannot trace", answer_to(question), out, *arrays, vmap_method="broadcast_all"
+        )
 
     @jax.custom_jvp
     def slopes(x: Array, *extra: Array) -> Array:

@@ -8,7 +8,6 @@ import threading
 from typing import Any, NamedTuple
 
 import numpy as np
-import qdldl
 import scipy.sparse
 
 from .analysis import Analysis
@@ -25,6 +24,13 @@ _ACCURACY, _MOST_PRODUCTS, _NEAR = 1e-5, 20, 4
 # A row that is this many times as stiff as is typical turns the rounding of a move that it does not stop into a
 # multiplier. The proximal term keeps such moves short enough for that to be rounding too.
 STIFFEST = 1e6
+
+
+def _factored(upper: Any) -> Any:
+    """qdldl's factor of a matrix that is given by its upper triangle."""
+    import qdldl  # nothing else needs it, so a checkout runs without it
+
+    return qdldl.Solver(upper, upper=True)
 
 
 class Numbers(NamedTuple):
@@ -94,9 +100,9 @@ class Factor:
         if self.solver is not None:
             return self.solver.update(self.upper, upper=True)
         try:
-            self.solver = qdldl.Solver(self.upper, upper=True)
+            self.solver = _factored(self.upper)
         except RuntimeError:  # only the first factorization raises, and an identity gives the same analysis
-            self.solver = qdldl.Solver(self.analysis.upper(), upper=True)
+            self.solver = _factored(self.analysis.upper())
 
     def _regularize(self, diagonal: Any, sizes: Any, values: Any, weights: Any, eps: float) -> None:
         """Completes the diagonal. Also its `excess` over the true one, and the `metric` of a residual."""
@@ -182,7 +188,7 @@ class Factor:
             if not self._holds(numbers):
                 self._update(numbers)
             if isinstance(solver := self.solver, Bordered):
-                solver, self.upper.data[plan.of_long] = qdldl.Solver(plan.upper(), upper=True), self.values[plan.long]
+                solver, self.upper.data[plan.of_long] = _factored(plan.upper()), self.values[plan.long]
                 solver.update(self.upper, upper=True)
             factor, pivots, order = solver.factors()
             shares = np.where(order < plan.size, pivots / abs(self.diagonal[order]), 0)

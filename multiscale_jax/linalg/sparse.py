@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..core.callbacks import call_back
 from ..core.control import on_host, sum_at
 from ..core.tiles import in_tiles
 from ..kernels.numerics import epsilon, finite_or, namespace, positive_or
@@ -71,7 +72,7 @@ def _by_callback(fn: Callable[..., Any], like: Any, *args: Any) -> Any:
     # The buffers are JAX's own, and the factor keeps its numbers to know them again.
     copying = lambda *args: jax.tree.map(np.asarray, fn(*jax.tree.map(np.array, args)))
     types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), like)
-    return jax.pure_callback(copying, types, *args, vmap_method="sequential")
+    return call_back("A compiled sparse factorization", copying, types, *args)
 
 
 def _linear_solve(solve: Callable[[Any], Any], product: Callable[[Any], Any], b: Any) -> Any:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from ..core.callbacks import check_cpu_backend
 from ..core.compiling import quick_jit, to_host
 from ..core.control import cast_like, for_any_member, for_each_member, held_fixed, is_staging, is_traced, on_host
 from ..core.counting import add
@@ -58,6 +59,13 @@ def _entry(report: Report) -> tuple[Array, ...]:
     return report.value, report.gap, report.rounds, report.queries
 
 
+def _show(bar: ProgressBar, *figures: Array) -> None:
+    if on_host(figures):
+        return bar(*figures)
+    check_cpu_backend("progress=True in a compiled solve")
+    return jax.debug.callback(bar, *figures)
+
+
 class _Steps(NamedTuple):
     """The start, one step and the end of a solve, as pure functions."""
 
@@ -80,8 +88,7 @@ class _Steps(NamedTuple):
             state, report, _status(self.method, problem, report), run.recorder and run.recorder.append(_entry(report))
         )
         if self.bar:
-            show = self.bar if on_host(problem.x0) else functools.partial(jax.debug.callback, self.bar)
-            show(report.rounds, report.value, report.gap, _is_running(new))
+            _show(self.bar, report.rounds, report.value, report.gap, _is_running(new))
         return new if on_host(problem.x0) else cast_like(new, run)
 
     def advance(self, phase: int, problem: Problem, run: _Run, steps: Array | int) -> _Run:
