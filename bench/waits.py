@@ -24,7 +24,7 @@ PROBLEMS = {
     "`AcBSLS`, bands estimated": (functools.partial(large.two_bands, bands=None), (20_000, 8)),
     "`BallAcceleration`": (large.PROBLEMS["`BallAcceleration`"].solve, (10_000, 30)),
     "`HighlyParallel`": (large.PROBLEMS["`HighlyParallel`"].solve, (1000, 30)),
-    "batch of QPs": (jax.vmap(large.onto_a_polytope), (32, 60, 30)),  # one tile on either path
+    "batch of QPs": (large.PROBLEMS["batch of QPs"].solve, (32, 60, 30)),  # one tile on either path
 }
 
 

@@ -6,6 +6,7 @@ orthonormal basis of the face, as their J₂ is.
 """
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..core.control import first_of, for_any_member, for_each_member
+from ..core.control import first_of, for_any_member, for_each_member, steps_per_test
 from ..core.reductions import at_largest, reduced
 from ..kernels.blocks import take_rows
 from ..kernels.numerics import epsilon, huge
@@ -173,4 +174,7 @@ def pivot_to_optimum(rules: Rules, start: Pivoted) -> Pivoted:
         now, is_busy = _pivot(rules, carry[0])
         return now, for_any_member(is_busy & (now.pivots < most))
 
-    return lax.while_loop(lambda carry: carry[1], one_pass, (for_each_member(start), np.True_))[0]
+    # So the passes past the end need none either. They may exceed `most` by a few.
+    stride = steps_per_test()
+    passes = one_pass if stride == 1 else functools.partial(lax.fori_loop, 0, stride, lambda _, carry: one_pass(carry))
+    return lax.while_loop(lambda carry: carry[1], passes, (for_each_member(start), np.True_))[0]

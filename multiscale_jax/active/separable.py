@@ -1,4 +1,4 @@
-"""A lasso on the host, by block principal pivoting (Kim and Park 2010). Only the columns in use are multiplied."""
+"""A lasso by block principal pivoting (Kim and Park 2010), on the host. Only the columns in use are multiplied."""
 
 import dataclasses
 from typing import Any
@@ -7,9 +7,10 @@ import numpy as np
 
 from ..atoms.polyhedral import Hinge
 from ..atoms.quadratic import Square
-from ..core.compiling import to_host
+from ..core.compiling import host_or_jit, small_to_host, table_query, to_host
+from ..core.control import on_host
 from ..core.counting import tally
-from ..core.linear import cholesky, cholesky_solve, gram
+from ..core.linear import cholesky, cholesky_solve
 from ..core.problem import Method, Problem, Report, method, report
 from ..evidence.certificate import Duals, certify
 from ..kernels.numerics import epsilon
@@ -40,15 +41,24 @@ def is_lasso(form: Form) -> bool:
     )
 
 
+@table_query
+def _gram_of_columns(weighted: tuple[Dense, Any], columns: Any) -> Any:
+    rows, weights = weighted
+    return Dense(rows.matrix.take(columns, axis=1), rows.scale).gram(weights)
+
+
+_certified = host_or_jit(certify)
+
+
 class _Lasso:
     """Each unknown has a knot, and slopes below and above it. One with no hinge has two of zero."""
 
     def __init__(self, form: Form) -> None:
-        (self.hinge,), one = [block for block in form.blocks if block.atom.cone], np.ones(1, form.slope.dtype)
-        self.form, rows = form, self.hinge.matrix
+        (self.hinge,) = to_host([block for block in form.blocks if block.atom.cone])
+        self.form, rows, one = form, self.hinge.matrix, np.ones(1, form.slope.dtype)
         self.squares = [(b, 2 * b.link.transposed_dot(one) * b.atom.scale) for b in form.blocks if not b.atom.cone]
         self.rows = sum(block.offset.size for block, _ in self.squares)
-        self.knots, self.slopes = 0 * form.slope, np.zeros((2, form.slope.size), one.dtype)
+        self.knots, self.slopes = np.zeros_like(form.slope), np.zeros((2, form.slope.size), one.dtype)
         self.knots[rows.pattern.columns] = -self.hinge.offset[0] / rows.values
         self.slopes[:, rows.pattern.columns] = np.sort(self.hinge.atom.slopes * rows.values, axis=0)
 
@@ -56,17 +66,17 @@ class _Lasso:
         """Of the smooth part. Also the arguments of its squares."""
         us = [(b.linear(x) if x.any() else 0) + b.offset for b, _ in self.squares]
         pulls = (block.matrix.transposed_dot(w * u[0]) for (block, w), u in zip(self.squares, us, strict=True))
-        return sum(pulls, self.form.slope), us
+        return to_host(sum(pulls, self.form.slope)), us
 
     def hessian(self, free: Any) -> Any:
         total = np.zeros((len(free),) * 2, self.knots.dtype)
         for block, weights in self.squares:
             if isinstance(rows := block.matrix, Dense):
-                total += gram(
-                    rows.matrix.take(free, axis=1), weights if rows.scale is None else weights * rows.scale**2
-                )
+                # A device compiles for each number of columns, so there it is rounded up to a power of two.
+                columns = free if on_host(rows) else np.resize(free, 2 ** (len(free) - 1).bit_length())
+                total += _gram_of_columns((rows, weights), columns)[: len(free), : len(free)]
             else:
-                total.flat[:: len(free) + 1] += rows.gram_diagonal(weights)[free]
+                total.flat[:: len(free) + 1] += to_host(rows.gram_diagonal(weights))[free]
         return total
 
     def duals(self, gradient: Any, arguments: list) -> Duals:
@@ -108,16 +118,17 @@ class BlockPivots(Method):
     """It is all done at the start. It ends without success unless the optimality conditions hold to rounding."""
 
     default_rounds = MOST_PIVOTS + 1
+    needs_host = True
 
     def for_host(self, problem: Problem) -> Problem:
-        return dataclasses.replace(problem, objective=to_host(problem.objective))
+        return dataclasses.replace(problem, objective=small_to_host(problem.objective))
 
     def init(self, problem: Problem) -> tuple[None, Report]:
         form = problem.objective.form
         x, duals, passes = _pivoted(_Lasso(form))
         if duals is None:
             return None, report(x, np.nan * form.constant, queries=tally(passes), rounds=passes, ended=True)
-        proof = certify(form, x, duals, 1 + 0 * x)
+        proof = small_to_host(_certified(form, x, duals, 1 + 0 * x))
         return None, report(
             x,
             proof.primal.value,

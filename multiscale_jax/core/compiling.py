@@ -12,6 +12,7 @@ import scipy.sparse
 from ..kernels.devices import default_platform
 from ..kernels.numerics import PyTree
 from .control import is_staging, is_traced, on_host
+from .placement import stays_on_device
 
 F = TypeVar("F", bound=Callable[..., Any])
 KEPT_QUERIES = 256
@@ -44,6 +45,13 @@ def to_host(tree: PyTree) -> PyTree:
     return jax.tree.map(_on_host, tree)
 
 
+def small_to_host(tree: PyTree) -> PyTree:
+    """`to_host`, but for the arrays that stay on their device. A tree that is traced stays whole."""
+    if is_traced(tree):
+        return tree
+    return jax.tree.map(lambda leaf: leaf if stays_on_device(leaf) else _on_host(leaf), tree)
+
+
 def light(step: F) -> F:
     """Mark a phase that is seldom reached, and is written for either kind of array.
 
@@ -59,18 +67,30 @@ def _compiled(fn: Callable[..., Any], level: int, _structure: Any, options: tupl
     return _outermost_jit(functools.partial(fn, **dict(options)), level)
 
 
-def query(fn: F, level: int = 3) -> F:
+def query(fn: F, level: int = 3, fetch: Callable[[PyTree], PyTree] = to_host) -> F:
     """Mark `fn(objective, *arrays, **fixed)` as a question to the objective.
 
     Asked with NumPy arrays it runs as a compiled program of its own, and answers in NumPy arrays. Asked with
     JAX's, it is part of whatever is being traced. `level` is that of LLVM's optimization.
+    `fetch` brings the answer back.
     """
 
     @functools.wraps(fn)
     def ask(objective: Any, *arrays: Any, **fixed: Any) -> Any:
         if not on_host(arrays):
             return fn(objective, *arrays, **fixed)
-        return to_host(_compiled(fn, level, jax.tree.structure(objective), tuple(fixed.items()))(objective, *arrays))
+        return fetch(_compiled(fn, level, jax.tree.structure(objective), tuple(fixed.items()))(objective, *arrays))
+
+    return ask  # type: ignore[return-value]
+
+
+def table_query(fn: F, fetch: Callable[[PyTree], PyTree] = to_host) -> F:
+    """A `query` that is written for either kind of array. With the objective on the host too, it compiles nothing."""
+    compiled = query(fn, fetch=fetch)
+
+    @functools.wraps(fn)
+    def ask(objective: Any, *arrays: Any, **fixed: Any) -> Any:
+        return (fn if on_host(objective) else compiled)(objective, *arrays, **fixed)
 
     return ask  # type: ignore[return-value]
 

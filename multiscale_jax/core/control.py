@@ -9,10 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..kernels.devices import is_on_accelerator
 from ..kernels.numerics import PyTree, namespace
 
 T = TypeVar("T")
 _FLAGS = (bool, np.bool_)
+# A longer stride would spare few more waits, and discard more steps.
+_STRIDE = 4
 
 
 def static(**options: Any) -> Any:
@@ -92,6 +95,23 @@ def loop(keep_going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
         return carry
     carry = cast_like(carry, carry)
     return lax.while_loop(keep_going, lambda now: cast_like(body(now), now), carry)
+
+
+def steps_per_test() -> int:
+    """How many steps a loop should take between two tests for its end. On an accelerator each waits for the host."""
+    return _STRIDE if is_on_accelerator() else 1
+
+
+def strided_loop(keep_going: Callable[[T], Any], body: Callable[[T], T], carry: T, stride: int | None = None) -> T:
+    """`loop` with a test every `stride` steps, by default `steps_per_test()`. It ends at the same carry.
+
+    The steps past the end are taken and discarded, so `body` must be cheap, and safe on a carry that has ended.
+    """
+    stride = stride or steps_per_test()
+    if stride == 1 or on_host(carry):
+        return loop(keep_going, body, carry)
+    masked = lambda _, now: select(keep_going(now), cast_like(body(now), now), now)
+    return loop(keep_going, lambda now: lax.fori_loop(0, stride, masked, now), carry)
 
 
 def repeat(count: int, body: Callable[[Any, T], T], carry: T) -> T:

@@ -75,7 +75,8 @@ def with_envelope(solution: Solution, inputs: PyTree, witness: PyTree = None, la
     """
     if not is_traced(inputs):
         return solution
-    fields, witness = vars(solution), jax.tree.map(jnp.asarray, witness)
+    solution, witness = jax.tree.map(jnp.asarray, (solution, witness))
+    fields = vars(solution)
     opaque = without_derivative({name: fields[name] for name in ("x", *OPAQUE_FIELDS)}, inputs)
     if witness is None:
         value = refuse_derivative(without_derivative(solution.value, inputs))

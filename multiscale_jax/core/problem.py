@@ -172,10 +172,15 @@ class Method:
     default_rounds: ClassVar[int]
     least_rounds: ClassVar[int] = 1  # that a step needs
     takes_box: ClassVar[bool] = False
+    needs_host: ClassVar[bool] = False  # whether its steps are NumPy's alone. Its passes over the data never are.
 
     def for_host(self, problem: Problem) -> Problem | None:
         """The problem, if the method's algebra can run on NumPy arrays. Outside jit only its queries then compile."""
         return None
+
+    def state_size(self, problem: Problem) -> int:
+        """The numbers in the largest array of that algebra. If they are many, an accelerator runs it compiled."""
+        return problem.x0.size
 
     def on_samples(self) -> "Method":
         """The form that `minimize_stochastic` runs."""

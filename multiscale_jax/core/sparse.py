@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from jax import Array
 from jax.experimental import sparse
 
 from ..kernels.numerics import namespace, norm, positive_or
@@ -54,7 +55,9 @@ def for_each_row(fn: Callable[[Any], Any], table: Any) -> Any:
 
 
 def term_sizes(table: Any, sizes: Any) -> Any:
-    """|table|·sizes on the host, without a copy of a dense table."""
+    """|table|·sizes, without a copy of a dense table."""
+    if isinstance(table, Array):
+        return (abs(table) * sizes).sum(axis=1)
     return np.concatenate(
         [abs(table[rows]) @ sizes for rows in ([slice(None)] if is_sparse(table) else row_blocks(table))]
     )
@@ -62,6 +65,8 @@ def term_sizes(table: Any, sizes: Any) -> Any:
 
 def column_term_sizes(table: Any, sizes: Any) -> Any:
     """sizes·|table| likewise."""
+    if isinstance(table, Array):
+        return (sizes[:, None] * abs(table)).sum(axis=0)
     return sum(sizes[rows] @ abs(table[rows]) for rows in ([slice(None)] if is_sparse(table) else row_blocks(table)))
 
 

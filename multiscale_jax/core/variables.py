@@ -13,6 +13,7 @@ from jax import Array
 from ..kernels.numerics import PyTree, namespace
 from .control import is_traced
 from .inputs import as_array, as_leaves, is_array
+from .placement import stays_on_device
 
 Frame: TypeAlias = tuple[Any, tuple[tuple[type, Any] | None, ...]]
 
@@ -80,7 +81,7 @@ def flatten_start(x0: PyTree, data: PyTree) -> tuple[Array, Layout]:
     if not sum(array.size for array in arrays):
         raise ValueError("x0 is empty: it must hold at least one number, and has size 0.")
     dtype = working_dtype(arrays, data)
-    if is_traced(arrays) or any(len(array.devices()) > 1 for array in arrays):
+    if is_traced(arrays) or any(len(array.devices()) > 1 or stays_on_device(array) for array in arrays):
         flat = ravel([jnp.asarray(array, dtype) for array in arrays])
     else:
         flat = ravel([np.asarray(array, dtype) for array in arrays])  # type: ignore[misc]

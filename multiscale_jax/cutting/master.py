@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ..core import cone
-from ..core.control import loop, select, set_at
+from ..core.control import select, set_at, strided_loop
 from ..core.linear import cholesky, cholesky_solve, gram, identity_like
 from ..kernels.numerics import epsilon, namespace, norm, positive_or
 
@@ -157,7 +157,7 @@ def _solve(rows: _Rows, ball: Ball | None, hint: Array, accuracy: float, warm: A
         return now, best, best_gap, count + 1, (gap > enough) & ~hopeless & (gap > epsilon(gap) ** 2 * hint)
 
     carry = (start, (start.step, start.weights), hint + np.inf, np.int32(0), (rows.valid * rows.is_plane).any())
-    step, weights = loop(lambda now: now[4] & (now[3] < _MOST_ITERATIONS), improve, carry)[1]
+    step, weights = strided_loop(lambda now: now[4] & (now[3] < _MOST_ITERATIONS), improve, carry)[1]
     weights = xp.where(rows.valid, xp.maximum(weights, 0), 0)
     return step, weights / (weights @ rows.is_plane)
 

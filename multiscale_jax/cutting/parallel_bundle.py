@@ -33,6 +33,10 @@ class _State(NamedTuple):
     steps: Array
 
 
+def _kept_planes(size: int) -> int:
+    return 3 * size + 8 if size <= DENSE_LIMIT else _KEPT_WHEN_WIDE
+
+
 @method
 class ParallelBundle(Method):
     """A proximal bundle method that takes many cutting planes a round: for kinks that cannot be read.
@@ -62,6 +66,9 @@ class ParallelBundle(Method):
     def for_host(self, problem: Problem) -> Problem:
         return problem
 
+    def state_size(self, problem: Problem) -> int:
+        return (_kept_planes(problem.x0.size) + self.batch_size) * problem.x0.size
+
     def check(self, problem: Problem) -> None:
         check_round(self.batch_size, problem.x0.size)
 
@@ -76,7 +83,7 @@ class ParallelBundle(Method):
         reach = xp.minimum(reach, positive_or(1e3 * steepness * size, reach))
         length = xp.where(steepness > 0, xp.minimum(reach / steepness, size), size)
         dense = x.size <= DENSE_LIMIT
-        bundle = Bundle.start(x, value, reach, length, 3 * x.size + 8 if dense else _KEPT_WHEN_WIDE, self.batch_size)
+        bundle = Bundle.start(x, value, reach, length, _kept_planes(x.size), self.batch_size)
         one = xp.ones_like(value)
         metric = Metric(xp.eye(x.size, dtype=x.dtype) if dense else xp.ones_like(x), one, length)
         return _State(bundle, metric, one, xp.zeros((), np.int32)), opening_report(

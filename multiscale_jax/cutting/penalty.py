@@ -94,6 +94,9 @@ class ExactPenalty(Method):
         )
         return dataclasses.replace(problem, objective=Penalized(posed.plain, constraints, start, flag))
 
+    def state_size(self, problem: Problem) -> int:
+        return self.bundle.state_size(problem)
+
     def check(self, problem: Problem) -> None:
         self.bundle.check(problem)
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -9,6 +10,7 @@ from ..core.control import first_of, loop, on_host, select, sum_at, when
 from ..core.counting import add
 from ..core.inputs import check_count
 from ..core.linear import cholesky, identity_like
+from ..core.placement import namespace_for
 from ..core.problem import Dual, Method, Problem, Report, method, opening_report
 from ..evidence.claims import ZERO_MARGIN
 from ..evidence.planes import Planes
@@ -170,8 +172,11 @@ class WorkingSet(Method):
     def __post_init__(self) -> None:
         check_count("size", self.size, 2**20, least=2)
 
-    def for_host(self, problem: Problem) -> Problem | None:
-        return problem if isinstance(problem.objective, Losses) or on_host(problem.objective) else None
+    def for_host(self, problem: Problem) -> Problem:
+        return problem
+
+    def state_size(self, problem: Problem) -> int:
+        return sum(self._sizes(problem)) * problem.x0.size
 
     def _sizes(self, problem: Problem) -> tuple[int, int]:
         """How many planes are kept, and how many each pass adds."""
@@ -235,5 +240,6 @@ class WorkingSet(Method):
         return _State(bundle, points, rows, surrounds, state.doubted | downward, state.steps + 1), report
 
     def dual(self, problem: Problem, state: _State) -> Dual:
-        witness = state.bundle.proof.witness
-        return Dual(sum_at(problem.objective.count, witness.rows, witness.weights), witness)
+        witness, count = state.bundle.proof.witness, problem.objective.count
+        xp = namespace_for(count) if on_host(witness) else jnp
+        return Dual(sum_at(count, xp.asarray(witness.rows), witness.weights), witness)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.control import loop
+from ..core.control import strided_loop
 from ..kernels.numerics import epsilon, norm, positive_or, unit
 from ..reading.smooth import Function
 
@@ -69,4 +69,4 @@ def cg_step(product: Function, cg: Krylov) -> Krylov:
 def conjugate_gradients(product: Function, b: Array, target: Callable[[Krylov], Array], budget: Array | int) -> Krylov:
     """Iterate until the residual's norm is at most `target`."""
     keep_going = lambda cg: (cg.steps < budget) & ~cg.broke_down & (cg.residual_norm > target(cg))
-    return loop(keep_going, lambda cg: cg_step(product, cg), start_cg(b))
+    return strided_loop(keep_going, lambda cg: cg_step(product, cg), start_cg(b))

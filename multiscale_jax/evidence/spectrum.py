@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..core.compiling import query
-from ..core.control import loop
+from ..core.control import strided_loop
 from ..kernels.numerics import Scalar, epsilon, namespace, positive_or
 from ..reading.smooth import Function, scaled_product
 from ..reading.tracing import Traced
@@ -93,7 +93,7 @@ def _survey(product: Function, probe: Array, budget: Any, enough: Scalar, resolv
     cg = start_cg(probe)
     zeros = jnp.zeros(ladder.shape, probe.dtype)
     mass = zeros + cg.residual_norm**-2
-    return loop(keep_going, step, Spectrum(cg, zeros, zeros, zeros.astype(jnp.int32), mass, mass, zeros == 0))
+    return strided_loop(keep_going, step, Spectrum(cg, zeros, zeros, zeros.astype(jnp.int32), mass, mass, zeros == 0))
 
 
 def survey(product: Function, probe: Array, budget: Array | int, enough: Scalar | None = None) -> Spectrum:

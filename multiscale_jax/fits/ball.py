@@ -9,13 +9,13 @@ from jax import Array
 from ..core.compiling import host_or_jit
 from ..core.derivatives import with_envelope
 from ..core.lazy_rows import LazyRows
+from ..core.placement import beside
 from ..core.solution import Solution
 from ..core.sparse import distances, for_each_row
 from ..core.tiles import in_tiles
 from ..cutting.affine import AffineLosses
 from ..cutting.losses import largest
 from ..kernels.numerics import epsilon, finite_or, full_precision, namespace, norm, positive_or
-from ..solvers.driver import on_device
 from .fitting import (
     as_matrix,
     centred,
@@ -72,13 +72,17 @@ def enclosing_ball(points: Any, **options: Any) -> Solution:
         (2.0, 2.0)
     """
     (points,) = in_one_precision(as_matrix(points, "points", options))
+    return beside(points, lambda: _enclose(points, options))
+
+
+def _enclose(points: Any, options: dict[str, Any]) -> Solution:
     rtol, atol, _, rest = split_options(options, points)
     fixed = where_it_runs(points, options)
     losses, center, spread = _squared_distances(fixed, reads_rows_itself(**rest))
     # The centre lies in the hull of the points, and so within `spread` of their mean.
     bounds = {"radius": 1.01, "constrained": False, "rtol": 1.5 * rtol}
     inner = solve_affine(losses, atol=None if atol is None else finite_or(0.5 * atol / spread), **bounds, **rest)
-    solution = on_device(_finish(inner, fixed, center, spread, rtol, atol))
+    solution = _finish(inner, fixed, center, spread, rtol, atol)
     return with_envelope(
         solution, points, tuple(vars(solution)[name] for name in ("x", "value", "weights")), _lagrangian
     )

@@ -7,13 +7,15 @@ mean of the losses.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from ..core.compiling import host_or_jit, small_to_host, to_host
 from ..core.control import select, set_at
 from ..core.counting import tally
 from ..core.solution import Solution
 from ..cutting.metric import DENSE_LIMIT
-from ..kernels.blocks import map_rows
+from ..kernels.blocks import cache_block, map_rows
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or
 from ..solvers.rows import ROUGH, Pass, compile_on_rows, solve_on_rows
 
@@ -44,7 +46,7 @@ class Band(NamedTuple):
     is_above: Any = None  # each row's side at the pilot fit
 
     def value(self, x: Any, excess: Any) -> Any:
-        return self.weights @ (namespace(x).maximum(excess, 0) - self.quantile * excess) + self.penalty @ abs(x)
+        return self.weights @ (namespace(excess).maximum(excess, 0) - self.quantile * excess) + self.penalty @ abs(x)
 
     def around(self, x: Any) -> "Band":
         return self._replace(is_above=self.design @ x > self.targets)
@@ -52,11 +54,11 @@ class Band(NamedTuple):
     def read(self, x: Any, excess: Any = None) -> Pass:
         excess = self.design @ x - self.targets if excess is None else excess
         noise = epsilon(x) * (self.peaks @ abs(x) + self.weights @ abs(self.targets))
-        distances = namespace(x).where(self.is_above, excess, -excess) / self.leverage
-        return Pass(x, self.value(x, excess), noise, distances, tally(1))
+        distances = namespace(excess).where(self.is_above, excess, -excess) / self.leverage
+        return Pass(x, *small_to_host((self.value(x, excess), noise)), distances, tally(1))
 
     def solve(self, chosen: Any, pilot: Pass, options: dict[str, Any], is_sample: Any = False) -> tuple[Solution, Any]:
-        xp, rest = namespace(pilot.x), set_at(self.weights, chosen, 0)
+        xp, rest = namespace(pilot.distances), set_at(self.weights, chosen, 0)
         sides = xp.stack([rest * self.is_above, rest * ~self.is_above])
         masses, own = sides.sum(axis=1), xp.asarray(self.weights)[chosen]
         sides /= positive_or(masses)[:, None]
@@ -66,17 +68,45 @@ class Band(NamedTuple):
         return inner, vars(inner)["x"]
 
 
+@host_or_jit
+def _nth_true(flags: Any, ranks: Any) -> Any:
+    """The places of the true flags of those ranks, counted from zero. A rank beyond them gets the last place."""
+    xp = namespace(flags, ranks)
+    return xp.minimum(xp.searchsorted(xp.cumsum(flags), ranks, side="right"), len(flags) - 1)
+
+
+def _rows_within(band: Band, distances: Any, width: Any, size: int) -> tuple[Any, Any]:
+    """The rows nearer than `width`, which are about `size`, and their weights."""
+    is_near = distances < width
+    if namespace(is_near) is np:
+        near = np.flatnonzero(is_near)
+        return band.design[near], band.weights[near]
+    # A device compiles for each shape, so it takes a fixed number of rows, and gives the spare ones no weight.
+    ranks = jnp.arange(2 * size)
+    near = _nth_true(is_near, ranks)
+    return band.design[near], jnp.where(ranks < is_near.sum(), jnp.asarray(band.weights)[near], 0)
+
+
+@host_or_jit
+def _leverages(design: Any, basis: Any) -> Any:
+    """The length of each row in the basis, or 1 if that is 0."""
+    if namespace(design, basis) is np:
+        lengths = [norm(design[at : at + _BLOCK] @ basis) for at in range(0, len(design), _BLOCK)]
+        return positive_or(np.concatenate(lengths))
+    return positive_or(map_rows(lambda row: norm(row @ basis), design, cache_block(design)))
+
+
 def _improved(band: Band, x: Any, excess: Any, basis: Any, size: int) -> tuple[Any, Any]:
     """Newton steps on all the rows, with Powell's curvature: the Gram matrix of the `size` rows nearest the fit."""
     value = band.value(x, excess)
     for _ in range(_PILOT_STEPS):
-        distances = np.abs(excess)
-        width = np.quantile(distances[:: 1 + len(excess) // _BLOCK], size / len(excess))
-        near = np.flatnonzero(distances < width)
-        rows = band.design[near] @ basis
+        distances = abs(excess)
+        width = np.quantile(to_host(distances[:: 1 + len(excess) // _BLOCK]), size / len(excess))
+        rows, weights = _rows_within(band, distances, width, size)
+        rows = rows @ basis
         slope = (band.weights * ((excess > 0) - band.quantile)) @ band.design @ basis
-        curvature = finite_or((rows.T * band.weights[near]) @ rows)
-        trial = x - 2 * width * basis @ np.linalg.lstsq(curvature, finite_or(slope))[0]
+        curvature, slope = to_host((finite_or((rows.T * weights) @ rows), finite_or(slope)))
+        trial = x - 2 * width * basis @ np.linalg.lstsq(curvature, slope)[0]
         there = band.design @ trial - band.targets
         if not (lower := band.value(trial, there)) < value:
             break
@@ -90,21 +120,21 @@ def _improved(band: Band, x: Any, excess: Any, basis: Any, size: int) -> tuple[A
 
 def solve_in_a_band(band: Band, start: Any, basis: Any, is_constrained: bool, options: dict[str, Any]) -> Solution:
     design, weights, count = band.design, band.weights, len(band.targets)
+    is_weighted = weights > 0
     # Newton steps make a far better pilot than a sample does, but they know no penalty and no constraint.
     is_plain, size = not is_constrained and not band.penalty.any(), _sample_size(count, start.size)
-    sample = np.sort(np.random.default_rng(0).choice(np.flatnonzero(weights > 0), size // (8 if is_plain else 1)))
+    ranks = np.random.default_rng(0).choice(int(is_weighted.sum()), size // (8 if is_plain else 1))
+    sample = _nth_true(is_weighted, np.sort(ranks))
     shares = weights[sample] / weights[sample].sum()
     first = band.fit(design[sample], band.targets[sample], shares, start, options | {"rtol": ROUGH})
     x = finite_or(first.x)
     excess = design @ x - band.targets
     (x, excess), size = (_improved(band, x, excess, basis, size), size // 8) if is_plain else ((x, excess), 2 * size)
-    leverage = positive_or(np.concatenate([norm(design[at : at + _BLOCK] @ basis) for at in range(0, count, _BLOCK)]))
-    band = band._replace(leverage=leverage, is_above=excess > 0)
+    band = band._replace(leverage=_leverages(design, basis), is_above=excess > 0)
     return solve_on_rows(band, first, band.read(x, excess=excess), size, options)
 
 
 def compile_in_a_band(band: Band, start: Any, basis: Any, options: dict[str, Any]) -> tuple[Solution, Any]:
     """Also whether it came to a verdict."""
-    count, leverage = len(band.targets), map_rows(lambda row: norm(row @ basis), band.design, _BLOCK)
-    band = band._replace(leverage=positive_or(leverage))
+    count, band = len(band.targets), band._replace(leverage=_leverages(band.design, basis))
     return compile_on_rows(band, start, count, 2 * _sample_size(count, start.size), options)

@@ -8,6 +8,7 @@ from jax import Array
 from ..core.compiling import host_or_jit
 from ..core.control import is_traced, select
 from ..core.derivatives import with_envelope
+from ..core.placement import beside
 from ..core.solution import Solution, replace
 from ..core.tiles import in_tiles
 from ..cutting.affine import AffineLosses, in_basis
@@ -16,7 +17,6 @@ from ..cutting.metric import DENSE_LIMIT
 from ..evidence.gap import zero_value
 from ..interior.method import SmoothedNewton
 from ..kernels.numerics import Scalar, epsilon, finite_or, full_precision, huge, namespace, positive_or
-from ..solvers.driver import on_device
 from ..solvers.maximum import solve_max
 from .fitting import (
     as_column,
@@ -117,14 +117,18 @@ def chebyshev_fit(
             constraints=constraints,
             **options,
         )
-    data = where_it_runs((matrix, b), options)
+    return beside((matrix, b), lambda: _fit(matrix, b, rtol, atol, block, rest))
+
+
+def _fit(matrix: Any, b: Array, rtol: Scalar, atol: Scalar | None, block: int, rest: dict[str, Any]) -> Solution:
+    data = where_it_runs((matrix, b), (rtol, atol, rest))
     whitened, known_radius, inner_atol = _prepared(*data, atol, block, rest["mesh"] is None)
     ball = {"radius": known_radius, "constrained": False} if matrix.shape[1] <= DENSE_LIMIT else {}
     losses = AffineLosses(
         data[0], whitened.residuals, whitened.basis, namespace(data[1]).zeros_like(whitened.peaks), True
     )
     inner = solve_affine(losses, rtol=0.9 * rtol, atol=inner_atol, **ball, **rest)
-    solution = on_device(_finish(inner, whitened, *data, rtol, atol))
+    solution = _finish(inner, whitened, *data, rtol, atol)
     if not is_traced((matrix, b)):
         return solution
     x, weights = vars(solution)["x"], vars(solution)["weights"]

@@ -13,9 +13,9 @@ from ..core.compiling import to_host
 from ..core.control import held_fixed, is_staging, is_traced, on_host
 from ..core.inputs import as_array, check_number
 from ..core.lazy_rows import LazyRows
-from ..core.placement import stays_on_device
+from ..core.placement import placed_like, suits_host
 from ..core.problem import Evidence, Method, check_method, default_rtol, tolerance_of
-from ..core.sharding import find_mesh, is_split
+from ..core.sharding import find_mesh
 from ..core.solution import Solution, replace
 from ..core.sparse import can_stay_sparse, in_row_format, is_sparse, row_norms, without_offsets
 from ..core.variables import flat_layout, working_dtype
@@ -32,18 +32,10 @@ _OPTIONS = ("method", "rtol", "atol", "max_rounds", "key", "mesh", "history", "p
 _MOST_COPIED = 2**24
 
 
-def _suits_host(array: Any) -> bool:
-    return not stays_on_device(array)
-
-
-def _is_local(tree: PyTree) -> bool:
-    """Whether NumPy should work on `tree`."""
-    return not (is_traced(tree) or is_staging() or is_split(tree)) and all(map(_suits_host, jax.tree.leaves(tree)))
-
-
 def _viewed(array: Any, change: Callable[[Any], Any]) -> Any:
     """`change(array)`, without compiling it for this shape if that can be helped."""
-    return jax.device_put(change(np.asarray(array))) if isinstance(array, Array) and _is_local(array) else change(array)
+    is_viewed = isinstance(array, Array) and suits_host(array)
+    return placed_like(array, change(np.asarray(array))) if is_viewed else change(array)
 
 
 def where_it_runs(tables: PyTree, options: PyTree) -> PyTree:
@@ -51,14 +43,14 @@ def where_it_runs(tables: PyTree, options: PyTree) -> PyTree:
     if is_sparse(jax.tree.leaves(tables)[0]):
         return to_host(tables)
     tables = held_fixed(tables)
-    return to_host(tables) if _is_local(tables) and not is_traced(options) else jax.tree.map(jnp.asarray, tables)
+    return to_host(tables) if suits_host(tables) and not is_traced(options) else jax.tree.map(jnp.asarray, tables)
 
 
 def as_table(value: Any, name: str) -> Any:
     """`as_array`, but a NumPy array of floats that will be worked on where it lies is not copied."""
     value = np.asarray(value) if isinstance(value, np.memmap) else value
     is_ready = type(value) is np.ndarray and value.dtype in (np.float32, jax.dtypes.canonicalize_dtype(np.float64))
-    return value if is_ready and _suits_host(value) and not is_staging() else as_array(value, name)
+    return value if is_ready and suits_host(value) else as_array(value, name)
 
 
 def as_dense_matrix(value: Any, name: str) -> Array:

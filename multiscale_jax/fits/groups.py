@@ -10,11 +10,12 @@ from jax import Array
 
 from ..core.control import is_traced
 from ..core.inputs import as_args, as_rows, check_count
+from ..core.placement import placed_like, stays_on_device
 from ..core.sharding import is_split
 from ..core.solution import Solution
 from ..core.tiles import in_tiles
 from ..kernels.blocks import cache_block, fold_rows, num_rows
-from ..kernels.numerics import PyTree, full_precision
+from ..kernels.numerics import PyTree, full_precision, namespace
 from ..reading.interpreter import BATCH_BUDGET
 from ..solvers.maximum import solve_max
 from .fitting import as_column
@@ -28,10 +29,15 @@ _MOST_PADDED = 2**20
 
 def _padded(data: PyTree, codes: np.ndarray, no_group: int) -> tuple[PyTree, np.ndarray]:
     leaves, extra = jax.tree.leaves(data), 2 ** (len(codes) - 1).bit_length() - len(codes)
-    if is_traced(data) or is_split(data) or sum(leaf.size for leaf in leaves) > _MOST_PADDED:
+    if (
+        is_traced(data)
+        or is_split(data)
+        or any(map(stays_on_device, leaves))
+        or sum(leaf.size for leaf in leaves) > _MOST_PADDED
+    ):
         return data, codes
     order = np.minimum(np.arange(len(codes) + extra), len(codes) - 1)
-    return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf)[order]), data), np.pad(
+    return jax.tree.map(lambda leaf: placed_like(leaf, np.asarray(leaf)[order]), data), np.pad(
         codes, (0, extra), constant_values=no_group
     )
 
@@ -92,7 +98,8 @@ def worst_group_fit(
     if not is_traced(groups):
         codes, num_groups = encode_labels(groups, "groups", rows, "data")
         num_groups = max(num_groups, 1)
-        sizes: Any = np.bincount(np.maximum(codes, 0), minlength=num_groups).astype(np.int32)
+        xp = namespace(codes)
+        sizes: Any = xp.bincount(xp.maximum(codes, 0), minlength=num_groups).astype(np.int32)
         members: Any = np.arange(num_groups, dtype=np.int32)
         data, codes = _padded(data, codes, num_groups)
     elif num_groups is None:

@@ -19,7 +19,7 @@ from ..core.sparse import row_norms
 from ..core.variables import flat_layout
 from ..kernels.numerics import epsilon, finite_or, norm, positive_or, unit
 from ..kernels.projections import project_simplex_scaled
-from ..solvers.driver import on_device, solve
+from ..solvers.driver import solve
 
 # Rounds without a smaller gap that count as a stall, beside as many again as it took to get there.
 _PATIENCE = 200
@@ -71,6 +71,7 @@ class _NearestHulls(Method):
 
     solves = ()
     default_rounds = 100_000
+    needs_host = True
 
     def for_host(self, problem: Problem) -> Problem:
         return problem
@@ -135,4 +136,4 @@ def sparse_margin(points: Any, signs: Any, history: bool = False, progress: bool
     scores, weights = signed @ w, np.empty_like(signs)
     weights[order] = solution.weights
     intercept = finite_or((scores[count:].min() - scores[:count].min()) / 2)
-    return on_device(replace(solution, x=(w, intercept), weights=weights))
+    return replace(solution, x=(w, intercept), weights=weights)

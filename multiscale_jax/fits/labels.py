@@ -2,16 +2,27 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ..core.placement import stays_on_device
 from .fitting import as_column
 
 
-def encode_labels(labels: Any, name: str, rows: int, other: str) -> tuple[np.ndarray, int]:
+def _encode_on_device(labels: Array) -> tuple[Array, int]:
+    distinct = jnp.unique(labels)
+    distinct = distinct[distinct == distinct]
+    return jnp.where(labels == labels, jnp.searchsorted(distinct, labels), -1), len(distinct)
+
+
+def encode_labels(labels: Any, name: str, rows: int, other: str) -> tuple[Any, int]:
     """Each label's rank among the distinct labels, −1 where it is missing, and the number of them.
 
     Ordered categories rank in their own order.
     """
+    if stays_on_device(labels) and isinstance(labels, Array):
+        return _encode_on_device(as_column(labels, name, rows, other))
     if hasattr(labels, "columns") and labels.shape[1] == 1:
         labels = labels.iloc[:, 0] if hasattr(labels, "iloc") else labels
     categorical = getattr(labels, "array", labels)

@@ -12,13 +12,13 @@ from ..core.compiling import host_or_jit
 from ..core.control import is_traced
 from ..core.derivatives import with_envelope
 from ..core.lazy_rows import LazyRows
+from ..core.placement import beside
 from ..core.solution import Solution, replace
 from ..core.sparse import is_sparse, with_ones
 from ..core.tiles import in_tiles
 from ..cutting.affine import AffineLosses
 from ..cutting.metric import DENSE_LIMIT
 from ..kernels.numerics import epsilon, finite_or, full_precision, namespace, norm, unit
-from ..solvers.driver import on_device
 from .fitting import (
     as_column,
     as_matrix,
@@ -59,7 +59,7 @@ def _signs(y: Any, rows: int, dtype: Any) -> Array:
     codes, count = encode_labels(y, "y", rows, "X")
     if count != 2:
         raise ValueError(f"y must hold exactly two distinct labels, but has {count}.")
-    return jax.device_put(np.where(codes < 0, np.nan, 2 * codes - 1).astype(dtype))
+    return jax.device_put(namespace(codes).where(codes < 0, np.nan, 2 * codes - 1).astype(dtype))
 
 
 @host_or_jit
@@ -110,7 +110,10 @@ def max_margin(X: Any, y: Any, **options: Any) -> Solution:
         (-2.0, 1.0)
     """
     (points,) = in_one_precision(as_matrix(X, "X", options, y))
-    signs = _signs(y, points.shape[0], points.dtype)
+    return beside(points, lambda: _separate(points, _signs(y, points.shape[0], points.dtype), options))
+
+
+def _separate(points: Any, signs: Array, options: dict[str, Any]) -> Solution:
     rtol, atol, _, rest = split_options(options, points)
     if is_sparse(points) and points.shape[1] >= DENSE_LIMIT:
         rest = {name: value for name, value in rest.items() if name not in ("method", "mesh")}
@@ -122,7 +125,5 @@ def max_margin(X: Any, y: Any, **options: Any) -> Solution:
     # The margin is at least as accurate, relatively, as the inner value. `spread` bounds it.
     if atol is not None:
         bounds["rtol"] += finite_or(0.5 * atol / spread)
-    solution = on_device(
-        _finish(solve_affine(losses, **bounds, **rest), losses.design, sides, center, spread, rtol, atol)
-    )
+    solution = _finish(solve_affine(losses, **bounds, **rest), losses.design, sides, center, spread, rtol, atol)
     return with_envelope(solution, points, (vars(solution)["x"][0], vars(solution)["weights"], signs), _lagrangian)

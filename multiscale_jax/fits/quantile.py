@@ -10,11 +10,12 @@ from jax import Array
 
 from ..atoms.polyhedral import Hinge
 from ..core.closures import with_shortcut
-from ..core.compiling import host_or_jit
-from ..core.control import is_staging, is_traced, on_host
+from ..core.compiling import host_or_jit, small_to_host, to_host
+from ..core.control import is_staging, is_traced
 from ..core.inputs import as_array, check_number
+from ..core.placement import beside, namespace_for
 from ..core.problem import Problem, check_method, pose
-from ..core.sharding import split_rows
+from ..core.sharding import is_split, split_rows
 from ..core.solution import Solution, replace
 from ..core.sparse import is_sparse
 from ..core.tiles import in_tiles
@@ -24,9 +25,10 @@ from ..interior.method import SmoothedNewton
 from ..kernels.numerics import Scalar, finite_or, full_precision, namespace
 from ..linalg.dense import MOST_DENSE
 from ..linalg.maps import Dense, Sparse
+from ..lowering.constants import known
 from ..lowering.constraints import read_constraints
 from ..lowering.expression import Expression, Unreadable, applied, summed, total, unknowns
-from ..solvers.driver import on_device, solve
+from ..solvers.driver import solve
 from ..solvers.nonsmooth import minimize_nonsmooth
 from ..solvers.structured import pose_form, solve_form
 from ..wide.method import PrimalDual
@@ -58,14 +60,12 @@ def _weights(given: Any, name: str, count: int, dtype: Any, entries: str) -> Arr
     if weights.shape not in ((), (count,), (count, 1)):
         expected = f"be a scalar or have one entry for each of the {count} {entries} of A"
         raise ValueError(f"{name} must {expected}, but has shape {weights.shape}.")
-    weights = weights if is_traced(weights) else np.asarray(weights)
-    xp = namespace(weights)
-    weights = xp.broadcast_to(weights.astype(dtype).ravel(), (count,))
-    if xp is np and not np.all((weights >= 0) & (weights < np.inf)):
-        raise ValueError(
-            f"{name} must be finite and at least 0, but holds {weights[~((weights >= 0) & (weights < np.inf))][0]}."
-        )
-    return xp.where(weights >= 0, weights, np.nan)
+    weights = known(weights).astype(dtype).ravel()
+    is_valid = (weights >= 0) & (weights < np.inf)
+    if not is_traced(weights) and not is_valid.all():
+        raise ValueError(f"{name} must be finite and at least 0, but holds {weights[~is_valid][0]}.")
+    xp = jnp if is_traced(weights) else namespace_for(count)
+    return xp.where(weights >= 0, xp.broadcast_to(weights, (count,)), np.nan)
 
 
 def _start(design: Array, b: Array, block: int) -> tuple[Array, Array, Array]:
@@ -82,7 +82,7 @@ def _fit_wide(
     start = 0 * penalty
     objective = Weighted(AffineLosses(design, -b, None, start, False), hinges, penalty if penalty.any() else None)
     problem = pose(objective, start, flat_layout(start), PrimalDual(), **settings)
-    return on_device(replace(solve(PrimalDual(), problem, history, progress)[0], weights=None))
+    return replace(solve(PrimalDual(), problem, history, progress)[0], weights=None)
 
 
 def _fit(
@@ -94,7 +94,7 @@ def _fit(
         design, b, weights = split_rows(jax.tree.map(jnp.asarray, (design, b, weights)), mesh)
         weights, block = jnp.where(jnp.arange(len(b)) < count, weights, 0), len(b)
     fixed = where_it_runs((design, b), (settings, given, weights, quantile, penalty))
-    least_squares, basis, peaks = _started(*fixed, block)
+    least_squares, basis, peaks = small_to_host(_started(*fixed, block))
     start: Any = least_squares if is_free else np.zeros(size, design.dtype)
     if not is_traced((design, b)):
         design, b = fixed
@@ -108,12 +108,13 @@ def _fit(
         in_band = lambda *parts: solve_form(posed(*parts), False, progress)[0]
         band = Band(design, b, weights, quantile, penalty, peaks, in_band)
         return with_shortcut(in_full, lambda: compile_in_a_band(band, start, basis, settings))
-    if not (has_band and on_host((fixed, weights, quantile, penalty)) and np.isfinite(peaks.sum() + b.sum())):
+    is_known = not (is_staging() or is_traced((data, given, settings)) or is_split(fixed))
+    if not (has_band and is_known and np.isfinite(peaks.sum() + b.sum())):
         return in_full()
-    fit = lambda *parts: solve(SmoothedNewton(), posed(*parts), history, progress)[0]
+    fit = lambda *parts: small_to_host(solve(SmoothedNewton(), posed(*small_to_host(parts)), history, progress)[0])
     with np.errstate(all="ignore"):
         band = Band(design, b, weights, quantile, penalty, peaks, fit)
-        return on_device(solve_in_a_band(band, start, basis, given is not None, settings))
+        return solve_in_a_band(band, start, basis, given is not None, settings)
 
 
 @full_precision
@@ -157,6 +158,13 @@ def quantile_fit(
         as_dense_matrix(A, "A") if is_limited else as_matrix(A, "A", options, b, quantile, sample_weight, l1, radius)
     )
     design, b = in_one_precision(design, as_column(as_table(b, "b"), "b", design.shape[0], "A"))
+    limits = {"radius": radius, "bounds": bounds, "constraints": constraints}
+    return beside((design, b), lambda: _fit_table(design, b, quantile, sample_weight, l1, limits, options))
+
+
+def _fit_table(
+    design: Any, b: Any, quantile: Any, sample_weight: Any, l1: Any, limits: dict[str, Any], options: dict[str, Any]
+) -> Solution:
     (count, size), dtype = design.shape, design.dtype
     rtol, atol, block, rest = split_options(options, design)
     check_number("quantile", quantile)
@@ -175,13 +183,13 @@ def quantile_fit(
     zeros, chosen = np.zeros(size, dtype), rest.pop("method", None) or SmoothedNewton()
     check_method(chosen, "minimize_nonsmooth")
     history, progress, mesh = rest.pop("history", False), rest.pop("progress", False), rest.pop("mesh")
-    settings = {"radius": radius, "rtol": rtol, "atol": atol, **rest}
+    settings = {"radius": limits["radius"], "rtol": rtol, "atol": atol, **rest}
     if is_sparse(design) and size > MOST_DENSE:
         hinges = Box(-quantile * weights, (1 - quantile) * weights)
-        return _fit_wide(design, np.asarray(b), hinges, penalty, settings, history, progress)
+        return _fit_wide(design, *to_host((b, hinges, penalty)), settings, history, progress)
     if isinstance(chosen, SmoothedNewton) and size <= MOST_DENSE:
-        given = read_constraints(bounds, constraints, zeros, flat_layout(zeros))
+        given = read_constraints(limits["bounds"], limits["constraints"], zeros, flat_layout(zeros))
         with contextlib.suppress(Unreadable):  # a constraint may be
             return _fit((design, b, weights, quantile, penalty), given, settings, mesh, block, history, progress)
     args = (design, b, weights, quantile, penalty)
-    return minimize_nonsmooth(_objective, zeros, args, radius=radius, bounds=bounds, constraints=constraints, **options)
+    return minimize_nonsmooth(_objective, zeros, args, **limits, **options)

@@ -12,7 +12,7 @@ from ..kernels.numerics import epsilon, generic_direction, namespace, positive_o
 from ..linalg.dense import MOST_DENSE, DenseSystem
 from ..linalg.fill import Fill
 from ..linalg.gram import Gram
-from ..linalg.maps import Dense, Map, as_sparse, entries_of, identity, is_selection
+from ..linalg.maps import Dense, Map, Sparse, as_sparse, entries_of, identity, is_selection
 from ..linalg.matrix_free import MOST_PRODUCTS, MatrixFreeSystem
 from ..linalg.sparse import SparseSystem
 from ..linalg.twins import SharedSystem, Twins
@@ -64,6 +64,11 @@ def may_be_sparse(form: Form) -> bool:
     shapes = [rows.shape for rows in _maps(form) if isinstance(rows, Dense)]
     least = Fill(sum(m * n for m, n in shapes), sum(m * n * min(m, n) for m, n in shapes))
     return least.is_within(_affordable(form))
+
+
+def is_chain(form: Form) -> bool:
+    """Whether each row reads two neighbouring unknowns at most, as those of a tridiagonal Newton matrix do."""
+    return form.equalities is None and all(isinstance(rows, Sparse) and rows.pattern.width <= 1 for rows in _maps(form))
 
 
 def _refusal(form: Form, entries: float) -> ValueError:

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from ..core.compiling import to_host
@@ -13,7 +14,7 @@ from ..evidence.curvature import CHORD_POINTS, is_not_convex
 from ..kernels.numerics import generic_direction, namespace
 from ..lowering.form import OBJECTIVE, evaluate
 from .concluding import conclude
-from .factoring import LEAST_SPARSE, choose, may_be_dense, may_be_sparse, sparse_system
+from .factoring import LEAST_SPARSE, choose, is_chain, may_be_dense, may_be_sparse, sparse_system
 from .finish import Finish, Goal
 from .following import follow
 from .iterate import degree_of, equality_residual, for_cones
@@ -43,6 +44,13 @@ class SmoothedNewton(Method):
 
     def for_host(self, problem: Problem) -> Problem:
         return dataclasses.replace(problem, objective=to_host(problem.objective))
+
+    def state_size(self, problem: Problem) -> int:
+        """That of the form's largest array. A sparse factor is made on the host, so its steps count as small."""
+        form = problem.objective.form
+        if not is_chain(form) and self.is_factored(problem, must_be_sparse=True):
+            return 0
+        return max(map(np.size, jax.tree.leaves(form)))
 
     def phases(self, problem: Problem) -> tuple[Step, ...]:
         return follow, conclude
@@ -82,12 +90,14 @@ class SmoothedNewton(Method):
             stuck=is_unsound,
         )
 
+    @np.errstate(all="ignore")
     def is_factored(self, problem: Problem, must_be_sparse: bool) -> bool:
-        """Whether its steps on a form on the host would factor a matrix. A sparse one's analysis is kept for them."""
+        """Whether its steps on the host would factor a matrix. A sparse one's analysis is kept for them."""
         form = problem.objective.form
         if not may_be_sparse(form):
             return may_be_dense(form) and not must_be_sparse
-        point = evaluate(form, namespace(form.slope).zeros_like(form.slope), lambda at, u: 1 + form.atoms[at].value(u))
+        form = to_host(form)
+        point = evaluate(form, np.zeros_like(form.slope), lambda at, u: 1 + form.atoms[at].value(u))
         s = for_cones(
             form, lambda atom, u, t: atom.cone.at_least(atom.slack(u, t), 1.0), point.arguments, point.results
         )

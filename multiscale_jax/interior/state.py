@@ -29,6 +29,10 @@ class Posed:
     by_distance: bool = static(default=False)
     has_weights: bool = static(default=False)  # whether the objective is one atom of the losses
 
+    @property
+    def is_opaque(self) -> bool:
+        return any(atom.is_opaque for atom in self.form.atoms)
+
 
 class Best(NamedTuple):
     """The feasible point of least value that a finish has found."""

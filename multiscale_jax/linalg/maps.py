@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from ..core.control import record, static, sum_at
+from ..core.control import is_traced, record, static, sum_at
 from ..core.linear import gram
 from ..kernels.numerics import namespace, norm, positive_or
 from .pattern import Pattern
@@ -263,8 +263,8 @@ def in_best_form(matrix: Map) -> Map:
 
 def from_array(array: Any) -> Map:
     """Sparse if it is known to be mostly zeros. Most arrays show in a few rows that they are not."""
-    is_sparse = lambda part: 2 * np.count_nonzero(part) < _DENSE_SHARE * part.size
-    is_known = namespace(array) is np and array.size > _SMALL
+    is_sparse = lambda part: 2 * int(namespace(part).count_nonzero(part)) < _DENSE_SHARE * part.size
+    is_known = not is_traced(array) and array.size > _SMALL
     if is_known and is_sparse(array[:: max(1, len(array) // 16)][-15:]) and is_sparse(array):
         return as_sparse(Dense(array))
     return Dense(array)
@@ -274,11 +274,11 @@ def as_sparse(matrix: Map) -> Sparse:
     """Without the entries that are known to be zero."""
     if isinstance(matrix, Dense):
         array = matrix.array().ravel()
-        if namespace(array) is jnp:
+        if is_traced(array):
             return Sparse(array, Pattern.full(matrix.shape))
-        kept = np.flatnonzero(array != 0)
+        kept = np.asarray(namespace(array).flatnonzero(array != 0), np.intp)
         return Sparse(array[kept], Pattern(*np.divmod(kept, matrix.shape[1]), matrix.shape))
-    if namespace(matrix.values) is jnp or (kept := matrix.values != 0).all():
+    if is_traced(matrix.values) or (kept := np.asarray(matrix.values != 0)).all():
         return matrix
     return Sparse(matrix.values[kept], Pattern(matrix.pattern.rows[kept], matrix.pattern.columns[kept], matrix.shape))
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.control import is_traced
+from ..core.control import is_staging, is_traced
+from ..core.placement import stays_on_device
 from ..reading.interpreter import Interpreter
 from ..reading.program import Graph, Node, Program, is_float
 
@@ -59,14 +60,16 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 
 
 def known(array: Any) -> Any:
-    """As a NumPy array, unless it is traced or a random key."""
+    """`array` in NumPy, unless it is traced, a random key, or large data that stays on its device.
+
+    Integers always come to the host, since patterns are made of them.
+    """
     if type(array) is np.ndarray or isinstance(array, jax.core.Tracer):
         return array
-    return (
-        array
-        if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.extended)
-        else np.asarray(array)
-    )
+    if not isinstance(array, jax.Array):
+        return np.asarray(array)
+    is_large_data = is_float(array) and stays_on_device(array) and not is_staging()
+    return array if is_large_data or jnp.issubdtype(array.dtype, jax.dtypes.extended) else np.asarray(array)
 
 
 def is_false(flags: Any) -> bool:

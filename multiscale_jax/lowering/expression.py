@@ -10,7 +10,7 @@ import numpy as np
 
 from ..atoms.atom import Atom
 from ..atoms.polyhedral import Hinge
-from ..core.control import is_traced, on_host, sum_at
+from ..core.control import is_traced, sum_at
 from ..kernels.numerics import namespace
 from ..linalg.maps import Dense, Map, Sparse, add, as_sparse, compose, entries_of, identity, stacked, summing, zeros
 from ..linalg.recurrence import Recurrence
@@ -127,7 +127,7 @@ def _without_cancelled_kinks(maps: dict, offset: Any) -> Expression:
     """While their weights are known to be zero. A traced factor would hide that."""
     for source, link in list(maps.items()):
         if isinstance(source, Term) and source.has_kinks:
-            maps[source] = link = as_sparse(link) if isinstance(link, Sparse) or on_host(link) else link
+            maps[source] = link = as_sparse(link) if isinstance(link, Sparse) or not is_traced(link) else link
             if not entries_of(link):
                 del maps[source]
     return Expression(maps, offset)

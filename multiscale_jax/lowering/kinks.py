@@ -55,7 +55,8 @@ def nonlinear(scope: Scope, node: Node, args: list, moving: list[Value]) -> Valu
 
 def _extreme(node: Node, needs: list, arrange: Any, pieces: int) -> Value:
     def build(*args: Any) -> Expression:
-        if not is_traced((argument := arrange(*args)).offset) and np.isinf(argument.offset).any():
+        argument = arrange(*args)
+        if not is_traced(argument.offset) and (abs(argument.offset) == np.inf).any():
             raise Unreadable
         return applied(Maximum(pieces), argument) if "max" in node.name else -applied(Maximum(pieces), -argument)
 

@@ -14,16 +14,19 @@ from ..core.control import is_traced
 from ..core.inputs import as_array, is_array
 from ..core.variables import Layout, join_arrays, ravel
 from ..kernels.numerics import namespace
+from .constants import known
 
 
 def as_numbers(value: Any, name: str, dtype: Any) -> Any:
-    """A NumPy array if it is known, so that its signs and infinities can be seen."""
+    """An array that is `known`, if it can be, so that its signs and infinities can be seen."""
     if is_traced(value):
         return jnp.asarray(value, dtype)
     if type(value) in (float, int) or (type(value) is np.ndarray and value.dtype == dtype):
         return np.asarray(value, dtype)
-    with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-        return np.asarray(as_array(value, name), dtype)
+    with jax.ensure_compile_time_eval():
+        array = as_array(value, name)
+    with np.errstate(over="ignore"):
+        return known(array).astype(dtype, copy=False)
 
 
 def spread(side: Any, shape: tuple[int, ...], name: str, dtype: Any, default: float) -> Any:

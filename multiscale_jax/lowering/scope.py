@@ -4,10 +4,10 @@ import contextlib
 import functools
 from typing import Any
 
-import numpy as np
-
 from ..atoms.remainder import Curve, Remainder
 from ..core.control import is_traced
+from ..core.placement import namespace_for
+from ..kernels.numerics import namespace
 from ..reading.excerpt import Excerpt
 from ..reading.program import Node, is_float
 from ..reading.tracing import Traced
@@ -71,7 +71,7 @@ class Scope:
     def is_outside(self, name: int) -> bool:
         """Whether this branch of a `where` only marks the outside of a domain."""
         data = self.known_data(name)
-        return data is not None and not np.isfinite(data).any()
+        return data is not None and not namespace(data).isfinite(data).any()
 
     def shared_root(self, node: Node, moving: list[Value]) -> Value | None:
         is_alike = lambda value: value.root is moving[0].root and self.shape(value.name) == self.shape(node.outputs[0])
@@ -87,7 +87,8 @@ class Scope:
         parts = [
             arg if isinstance(arg, Value) else fixed(arg, name) for arg, name in zip(args, node.inputs, strict=True)
         ]
-        like = np.zeros(self.program.size(node.outputs[0]), self.dtype)
+        size = self.program.size(node.outputs[0])
+        like = namespace_for(size).zeros(size, self.dtype)
         combined = lambda of: piecewise.combined(kind, [of(p) if isinstance(p, Value) else p for p in parts], like)
         if root is not None and all(value.pieces is not None for value in moving):
             with contextlib.suppress(Unreadable):

@@ -24,7 +24,7 @@ def _along(shape: tuple[int, ...], axis: int, is_reversed: bool = False) -> np.n
 
 
 def _finite(entries: Expression) -> Expression:
-    if not is_traced(entries.offset) and np.isinf(entries.offset).any():
+    if not is_traced(entries.offset) and (abs(entries.offset) == np.inf).any():
         raise Unreadable
     return entries
 

@@ -45,7 +45,8 @@ def with_implicit_derivatives(solution: Solution, x: Array, problem: Problem) ->
     def value_rule(known: tuple, _: Traced, push: Push) -> Array:
         return only_if_solved(known[1], push(lambda moved: moved(known[2])))
 
-    x = with_tangent((jnp.asarray(x), solution.success), fn, x_rule)
+    solution, x = jax.tree.map(jnp.asarray, (solution, x))
+    x = with_tangent((x, solution.success), fn, x_rule)
     value = with_tangent((solution.value, solution.success, x), fn, value_rule)
     opaque = without_derivative({name: vars(solution)[name] for name in OPAQUE_FIELDS}, fn)
     return replace(solution, x=problem.layout.unravel(x), value=value, **opaque)

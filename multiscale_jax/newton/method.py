@@ -49,6 +49,10 @@ class NewtonCG(Method):
     def for_host(self, problem: Problem) -> Problem:
         return problem
 
+    def state_size(self, problem: Problem) -> int:
+        size = problem.x0.size
+        return size**2 if size <= self.dense_limit else size
+
     def init(self, problem: Problem) -> tuple[State, Report]:
         point, size = evaluate(problem.objective, problem.x0), problem.x0.size
         may_factor, starts_dense = size <= self.dense_limit, size <= min(self.dense_limit, ALWAYS_DENSE)

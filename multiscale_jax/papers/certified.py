@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.compiling import query
+from ..core.compiling import query, small_to_host
 from ..core.constraints import Multipliers
-from ..core.control import cast_like, is_traced, loop, select
+from ..core.control import cast_like, is_traced, select, steps_per_test, strided_loop
 from ..core.counting import add, tally
-from ..core.problem import Dual, Method, Problem, Report, opening_report, report
+from ..core.problem import Dual, Method, Problem, Report, Step, opening_report, report
 from ..evidence.claims import ZERO_MARGIN, has_escaped
 from ..kernels.numerics import epsilon, namespace, norm, positive_or
 from .envelope import Cuts, Envelope
@@ -22,7 +22,8 @@ _MOST_SLOTS = 512
 _SLOTS_WHEN_WIDE = 128
 # Numbers that the planes, or their weights on the losses, may hold.
 _SLOT_BUDGET = 2**24
-_LONGEST_BLOCK = 512
+# A block of iterations is the run so far over the first number, and no longer than the second.
+_GAPS_PER_DOUBLING, _LONGEST_BLOCK = 16, 512
 
 
 class Context(NamedTuple):
@@ -57,6 +58,15 @@ class _State(NamedTuple):
     ended: Array
 
 
+def _slots(size: int) -> int:
+    return min(3 * size + 16, _MOST_SLOTS) if size < _MOST_SLOTS else _SLOTS_WHEN_WIDE
+
+
+def _stride(problem: Problem) -> int:
+    """An oracle on the host is waited for in any case, and must be asked only what is counted."""
+    return 1 if problem.objective.is_opaque else steps_per_test()
+
+
 def should_cool(bias: Array, context: Context) -> Array:
     """Whether smoothing now causes enough of the gap that there should be less of it."""
     return bias > 0.35 * jnp.maximum(context.gap, context.tolerance)
@@ -77,6 +87,9 @@ def paper_constants(problem: Problem, lipschitz: float | None) -> tuple[float, f
 class CertifiedMethod(Method):
     """A subclass gives `begin` and `iterate`. The gap is refreshed every sixteenth of the run so far.
 
+    On an accelerator the first iterations, which each have a gap of their own, are a phase with no loop to wait on.
+    Later blocks are rounded to a multiple of `steps_per_test()` iterations.
+
     Without a radius the ball doubles, and the method begins again, whenever the best point is in its
     outer half. Outside `jit` the iterations are compiled, and the gap is found on the host.
     """
@@ -93,6 +106,10 @@ class CertifiedMethod(Method):
     def for_host(self, problem: Problem) -> Problem:
         return problem
 
+    def state_size(self, problem: Problem) -> int:
+        """That of the planes' slopes. Whatever has an entry for each loss stays with the compiled iterations."""
+        return _slots(problem.x0.size) * problem.x0.size
+
     def init(self, problem: Problem) -> tuple[_State, Report]:
         state = _first_state((self, problem), problem.start)
         x, value = state.context[:2]
@@ -100,9 +117,12 @@ class CertifiedMethod(Method):
             x, value, namespace(x).isfinite(value), problem.objective.queries(1), infeasible=problem.is_empty
         )
 
-    def step(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:
+    def phases(self, problem: Problem) -> tuple[Step, ...]:
+        return (self.step,) if _stride(problem) == 1 else (functools.partial(self.step, is_single=True), self.step)
+
+    def step(self, problem: Problem, state: _State, budget: Array, is_single: bool = False) -> tuple[_State, Report]:
         xp = namespace(problem.x0)
-        state, queries, rounds = _block((self, problem, state), budget)
+        state, queries, rounds = _block((self, problem, state), budget, is_single=is_single)
         context, cuts = state.context, state.envelope.cuts
         offset, eps = context.x - problem.x0, epsilon(context.value)
         excess = cuts.heights + cuts.slopes @ offset - context.value
@@ -139,6 +159,7 @@ class CertifiedMethod(Method):
             at_rounding=True,
             queries=queries,
             rounds=rounds,
+            phase=_stride(problem) > 1 and state.iterations >= 2 * _GAPS_PER_DOUBLING,
         )
 
     def dual(self, problem: Problem, state: _State) -> Dual:
@@ -147,7 +168,7 @@ class CertifiedMethod(Method):
         return Dual(weights / positive_or(weights.sum()) if weights.size else None, None, multipliers)
 
 
-@query
+@functools.partial(query, fetch=small_to_host)
 def _first_state(given: tuple[CertifiedMethod, Problem], x: Array) -> _State:
     (method, problem), (value, steepness) = given, given[1].objective.first(x)
     radius = problem.radius
@@ -159,8 +180,7 @@ def _first_state(given: tuple[CertifiedMethod, Problem], x: Array) -> _State:
     inner = method.begin(problem, context, problem.key)
     shapes = jax.eval_shape(lambda: method.iterate(problem, inner, context)[1].cuts)
     like = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    slots = min(3 * x.size + 16, _MOST_SLOTS) if x.size < _MOST_SLOTS else _SLOTS_WHEN_WIDE
-    slots = min(slots, _SLOT_BUDGET // max(x.size, like.duals.shape[1]))
+    slots = min(_slots(x.size), _SLOT_BUDGET // max(x.size, like.duals.shape[1]))
     envelope = Envelope.empty(max(slots, 2 * len(like.heights), 4), like)
     return _State(inner, context, envelope, jnp.int32(0), jnp.array(False), jnp.array(False))
 
@@ -178,11 +198,12 @@ def _iteration(method: CertifiedMethod, problem: Problem, state: _State) -> tupl
 
 
 # The highest level can double the wait for these many small kernels, and they run no faster.
-@functools.partial(query, level=2)
-def _block(given: tuple[CertifiedMethod, Problem, _State], budget: Array) -> tuple[_State, Array, Array]:
+@functools.partial(query, level=2, fetch=small_to_host)
+def _block(given: tuple[CertifiedMethod, Problem, _State], budget: Array, *, is_single: bool) -> tuple[_State, Array, Array]:
     """The iterations up to the next gap, and their queries and rounds."""
     method, problem, first = given
-    until = first.iterations + jnp.clip(first.iterations // 16, 1, _LONGEST_BLOCK)
+    stride = _stride(problem)
+    until = first.iterations + stride * jnp.clip(first.iterations // (_GAPS_PER_DOUBLING * stride), 1, _LONGEST_BLOCK // stride)
 
     def keep_going(now: tuple[_State, Array, Array]) -> Array:
         is_open = ~now[0].non_finite & ~now[0].ended
@@ -192,10 +213,11 @@ def _block(given: tuple[CertifiedMethod, Problem, _State], budget: Array) -> tup
         state, probe = _iteration(method, problem, now[0])
         return state, add(now[1], probe.queries), now[2] + probe.rounds
 
-    return loop(keep_going, advance, (first, tally(0), jnp.int32(0)))
+    start = first, tally(0), jnp.int32(0)
+    return cast_like(advance(start), start) if is_single else strided_loop(keep_going, advance, start, stride)
 
 
-@query
+@functools.partial(query, fetch=small_to_host)
 def _begun_again(
     given: tuple[CertifiedMethod, Problem, Any], context: Context, iterations: Array, is_due: Array
 ) -> Any:

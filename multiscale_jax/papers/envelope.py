@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..core.box import Region
+from ..core.compiling import host_or_jit
 from ..core.control import largest_indices, set_at
 from ..core.linear import decomposed
 from ..cutting.master import Ball, Walls, solve_master
@@ -37,8 +38,11 @@ class Cuts(NamedTuple):
         """One plane, as a batch of one."""
         return jax.tree.map(lambda part: part[None], Cuts.through(point, value, slope, x0, dual))
 
-    def mixed(self, weights: Array) -> "Cuts":
-        return jax.tree.map(lambda part: namespace(weights).tensordot(weights, part, 1), self)
+
+@host_or_jit
+def _with_mixture(part: Array, weights: Array) -> Array:
+    """One field of the cuts, with their weighted sum in its slot. Weights on many losses stay on their device."""
+    return set_at(part, _MIXTURE, namespace(weights, part).tensordot(weights, part, 1))
 
 
 def _fall(slopes: Array, region: Region) -> Array:
@@ -131,7 +135,7 @@ class Envelope(NamedTuple):
         solved = weights @ errors + _fall(weights @ slopes, region) < xp.min(floors)
         weights = xp.where(solved, weights, xp.arange(floors.size) == xp.argmin(floors))
         lightest = largest_indices(xp.where(self.valid, -weights, 1)[_RESERVED:], self.spare.size).astype(np.int32)
-        cuts = jax.tree.map(lambda part, best: set_at(part, _MIXTURE, best), self.cuts, self.cuts.mixed(weights))
+        cuts = jax.tree.map(lambda part: _with_mixture(part, weights), self.cuts)
         return Envelope(
             cuts, set_at(self.valid, _MIXTURE, self.valid.any()), self.mass, _RESERVED + lightest, 0 * self.cursor
         )

@@ -16,7 +16,7 @@ from ..cutting.losses import Tilted, largest
 from ..evidence.planes import Bound, Mixture
 from ..kernels.numerics import epsilon, finite_or, generic_direction, namespace, norm, positive_or
 from ..kernels.softmax import softmax_weights
-from .lbfgs import Descent, Memory, descend
+from .lbfgs import PAIRS, Descent, Memory, descend
 
 _DESCEND, _LEVEL = range(2)
 _STEPS = 4  # of L-BFGS between two decisions
@@ -83,6 +83,9 @@ class CooledSoftmax(Method):
 
     def for_host(self, problem: Problem) -> Problem:
         return problem
+
+    def state_size(self, problem: Problem) -> int:
+        return max(problem.objective.count, PAIRS * problem.x0.size)
 
     def phases(self, problem: Problem) -> tuple[Step, ...]:
         return self._descend, self._level

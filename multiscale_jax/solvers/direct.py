@@ -47,8 +47,7 @@ def _by_structure(problem: Problem, reader: Reader) -> tuple[Solution, Array] | 
         return None
     if any(isinstance(atom, Transcendental) for atom in posed.objective.form.atoms):
         return None
-    with np.errstate(all="ignore"):
-        suits = SmoothedNewton().is_factored(posed, must_be_sparse=not reader.has_kinks)
+    suits = SmoothedNewton().is_factored(posed, must_be_sparse=not reader.has_kinks)
     return solve(SmoothedNewton(), posed, False, False)[:2] if suits else None
 
 

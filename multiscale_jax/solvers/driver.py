@@ -1,7 +1,8 @@
 """The one loop that runs every method. It owns stopping, counting, history and progress.
 
 The same steps run in three ways. Under `jit` they join into one compiled loop. Outside it, the default methods run
-on the host and compile only their queries. The others run compiled, in slices, but for their `light` phases.
+on the host and compile only their queries. The others run compiled, in slices, but for their `light` phases. So does
+every phase of any method whose steps `core/placement.py` keeps on the device.
 """
 
 import dataclasses
@@ -18,9 +19,9 @@ from ..core.compiling import quick_jit, to_host
 from ..core.control import cast_like, for_any_member, for_each_member, held_fixed, is_staging, is_traced, on_host
 from ..core.counting import add
 from ..core.history import Recorder
+from ..core.placement import steps_on_host
 from ..core.problem import Method, Problem, Report
 from ..core.progress import Observer, ProgressBar
-from ..core.sharding import is_split
 from ..core.solution import Solution, replace
 from ..core.status import Status
 from ..core.tiles import in_tiles
@@ -162,9 +163,19 @@ def _observed(observer: Observer | None, run: _Run) -> _Run:
     return run._replace(status=0 * run.status + int(Status.MAX_ROUNDS)) if ends and _is_running(run) else run
 
 
-def _run_in_slices(programs: _Programs, problem: Problem, run: _Run, observer: Observer | None) -> _Run:
+def _may_use_host(method: Method, problem: Problem) -> bool:
+    # An objective that calls back to the host would drag each step's arrays there anyway.
+    is_tied = method.needs_host or getattr(problem.objective, "is_opaque", False)
+    return steps_on_host(problem, lambda: 0 if is_tied else method.state_size(problem))
+
+
+def _run_in_slices(
+    programs: _Programs, problem: Problem, observer: Observer | None, may_use_host: bool
+) -> tuple[Solution, Array, PyTree]:
+    problem = jax.device_put(problem)  # or each slice would copy NumPy's arrays again
+    run = programs.start(problem)
     steps, phase = 1, int(run.report.phase)
-    is_light = [hasattr(step, "is_light") and not is_split(problem) for step in programs.steps.method.phases(problem)]
+    is_light = [may_use_host and hasattr(step, "is_light") for step in programs.steps.method.phases(problem)]
     try:
         while int(run.status) == Status.RUNNING:
             began = time.perf_counter()
@@ -179,7 +190,7 @@ def _run_in_slices(programs: _Programs, problem: Problem, run: _Run, observer: O
             run, previous, phase = _observed(observer, run), phase, int(run.report.phase)
             speedup = _SECONDS_PER_CALL / (time.perf_counter() - began)
             steps = max(1, int(steps * min(speedup, 16))) if phase == previous and observer is None else 1
-        return run
+        return programs.finish(problem, run)
     finally:
         if programs.steps.bar:
             programs.steps.bar.close()
@@ -204,14 +215,15 @@ def solve(method: Method, problem: Problem, history: bool, progress: bool | Obse
     The result does not depend on the problem as far as differentiation can see. From the host it is NumPy's.
     """
     problem = held_fixed(problem)
-    traced, observer = is_traced(problem) or is_staging(), progress if isinstance(progress, Observer) else None
+    observer = progress if isinstance(progress, Observer) else None
     shown = bool(history), bool(progress) and observer is None
-    if not traced and not is_split(problem) and (hosted := method.for_host(problem)):
+    programs = lambda: _programs(method, *shown, jax.tree.structure(problem))
+    if is_traced(problem) or is_staging():
+        solution, flat, witness = programs().whole(_unfolded(problem))
+    elif (may_use_host := _may_use_host(method, problem)) and (hosted := method.for_host(problem)):
         solution, flat, witness = _run_on_host(_steps(method, *shown), hosted, observer)
     else:
-        programs = _programs(method, *shown, jax.tree.structure(problem))
-        sliced = lambda: programs.finish(problem, _run_in_slices(programs, problem, programs.start(problem), observer))
-        solution, flat, witness = programs.whole(_unfolded(problem)) if traced else sliced()
+        solution, flat, witness = _run_in_slices(programs(), problem, observer, may_use_host)
     return replace(solution, x=join_arrays(vars(solution)["x"], problem.layout.frame)), flat, witness
 
 
@@ -225,13 +237,3 @@ def counting(spent: Solution | None, solution: Solution) -> Solution:
     if spent is None:
         return solution
     return replace(solution, rounds=solution.rounds + spent.rounds, _queries=add(solution._queries, spent._queries))
-
-
-def on_device(solution: Solution) -> Solution:
-    """`solution` with JAX arrays, as users get it."""
-    leaves, structure = jax.tree.flatten(solution)
-    return (
-        jax.tree.unflatten(structure, jax.device_put(leaves))
-        if not is_traced(leaves) and any(map(on_host, leaves))
-        else solution
-    )

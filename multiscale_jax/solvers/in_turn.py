@@ -48,9 +48,13 @@ class InTurn(Method):
     def __post_init__(self) -> None:
         settle(self, least_rounds=max(each.least_rounds for each in self.methods))
         settle(self, default_rounds=sum(each.default_rounds for each in self.methods))
+        settle(self, needs_host=any(each.needs_host for each in self.methods))
 
     def for_host(self, problem: Problem) -> Problem | None:
         return self.methods[-1].for_host(problem)
+
+    def state_size(self, problem: Problem) -> int:
+        return max(each.state_size(problem) for each in self.methods)
 
     def phases(self, problem: Problem) -> tuple[Step, ...]:
         steps: list[Step] = []

@@ -1,6 +1,7 @@
 """`minimize_max`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,20 +13,20 @@ from jax.sharding import Mesh
 
 from ..core.derivatives import with_envelope
 from ..core.inputs import as_args, as_rows
+from ..core.placement import beside
 from ..core.problem import Method, Problem, check_method
 from ..core.sharding import find_mesh, split_rows
 from ..core.solution import Solution
 from ..core.tiles import in_tiles
-from ..core.variables import flatten_start
+from ..core.variables import Layout, flatten_start
 from ..cutting.losses import Losses
 from ..cutting.working_set import WorkingSet
 from ..evidence.planes import Mixture, Witness
 from ..interior.method import SmoothedNewton
 from ..kernels.blocks import num_rows, take_rows
 from ..kernels.numerics import PyTree, Scalar, full_precision
-from ..lowering.constraints import read_constraints
+from ..lowering.constraints import Constraints, read_constraints
 from ..reading.tracing import trace
-from .driver import on_device
 from .in_turn import Witnesses
 from .structured import check_takes_constraints, projects
 from .tail import check_tail, solve_tail
@@ -42,6 +43,23 @@ def _lagrangian(problem: Problem, known: tuple[Witness | Mixture | Witnesses, Ar
     if isinstance(witness, Mixture):
         return witness.weights @ losses.values(witness.point)
     return witness.height(lambda point, row: losses.loss(point, take_rows(losses.data, row)), problem.follow(x))
+
+
+def _solve_by_passes(
+    losses: Losses,
+    start: Array,
+    layout: Layout,
+    bounds: Constraints | None,
+    method: Method | None,
+    options: dict[str, Any],
+    history: bool,
+    progress: bool,
+) -> Solution:
+    first = start if bounds is None else bounds.clip(start)
+    losses = dataclasses.replace(losses, loss=losses.loss.kept_beside(first, takes_a_row=True))
+    options = options | {"box": bounds and bounds.box}
+    solution, problem, known = solve_worst(losses, start, layout, method, options, history, progress)
+    return with_envelope(solution, problem, known, _lagrangian)
 
 
 @full_precision
@@ -73,11 +91,10 @@ def solve_max(
     given = read_constraints(bounds, constraints, start, layout)
     if (given is not None and not projects(method, given)) or tail is not None or isinstance(method, SmoothedNewton):
         check_takes_constraints(method or WorkingSet(), WorkingSet)
-        return solve_tail(losses, (loss, data, *args), start, layout, given, tail, options, history, progress)
-    first, options = start if given is None else given.clip(start), options | {"box": given and given.box}
-    losses = dataclasses.replace(losses, loss=traced.kept_beside(first, takes_a_row=True))
-    solution, problem, known = solve_worst(losses, start, layout, method, options, history, progress)
-    return with_envelope(on_device(solution), problem, known, _lagrangian)
+        solve_here = functools.partial(solve_tail, losses, (loss, data, *args), start, layout, given, tail)
+    else:
+        solve_here = functools.partial(_solve_by_passes, losses, start, layout, given, method)
+    return beside((losses, given, x0), lambda: solve_here(options, history, progress))
 
 
 @full_precision

@@ -8,21 +8,48 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..core.inputs import as_args, check_count
+from ..core.placement import beside
 from ..core.problem import Method, check_method
 from ..core.sharding import find_mesh
 from ..core.solution import Solution
 from ..core.tiles import in_tiles
-from ..core.variables import flatten_start, split_arrays
+from ..core.variables import Layout, flatten_start, split_arrays
 from ..cutting.oracle import BatchedOracle, HostRound, TracedRound
 from ..cutting.parallel_bundle import ParallelBundle
 from ..interior.method import SmoothedNewton
 from ..kernels.numerics import PyTree, Scalar, full_precision
 from ..linalg.dense import MOST_DENSE
-from ..lowering.constraints import read_constraints
+from ..lowering.constraints import Constraints, read_constraints
 from ..lowering.expression import Unreadable
 from ..lowering.reader import Reader
 from ..reading.tracing import trace
 from .structured import bundle_for, check_takes_constraints, pose_form, projects, solve_black_box, solve_form
+
+
+def _minimize(
+    objective: HostRound | TracedRound,
+    start: Array,
+    layout: Layout,
+    given: Constraints | None,
+    method: Method | None,
+    options: dict[str, Any],
+    history: bool,
+    progress: bool,
+) -> Solution:
+    problem = None
+    if given is not None and not projects(method, given):
+        check_takes_constraints(method or ParallelBundle(), ParallelBundle)
+    if isinstance(objective, TracedRound) and not objective.is_opaque and isinstance(method, SmoothedNewton | None):
+        # A mesh asks for rounds to split, and a ball needs a matrix.
+        suits = objective.mesh is None and (options["radius"] is None or start.size <= MOST_DENSE)
+        reader = Reader(objective.fn)
+        if method is not None or given is not None or (suits and reader.has_kinks):
+            with contextlib.suppress(Unreadable):
+                problem = pose_form(reader.result(), start, layout, given, options)
+    if problem is not None:
+        return solve_form(problem, history, progress, method is None)[0]
+    chosen = bundle_for(start.size) if method is None or isinstance(method, SmoothedNewton) else method
+    return solve_black_box(objective, start, layout, given, chosen, options, history, progress)[0]
 
 
 @full_precision
@@ -77,17 +104,6 @@ def minimize_nonsmooth(
         traced = trace(fn, start, layout, (), args, "fn")
         objective = TracedRound(traced, chunk_size or traced.batch_limit, find_mesh(mesh))
     options: dict[str, Any] = {"radius": radius, "rtol": rtol, "atol": atol, "max_rounds": max_rounds, "key": key}
-    given, problem = read_constraints(bounds, constraints, start, layout), None
-    if given is not None and not projects(method, given):
-        check_takes_constraints(method or ParallelBundle(), ParallelBundle)
-    if isinstance(objective, TracedRound) and not objective.is_opaque and isinstance(method, SmoothedNewton | None):
-        # A mesh asks for rounds to split, and a ball needs a matrix.
-        suits = mesh is None and (radius is None or start.size <= MOST_DENSE)
-        reader = Reader(objective.fn)
-        if method is not None or given is not None or (suits and reader.has_kinks):
-            with contextlib.suppress(Unreadable):
-                problem = pose_form(reader.result(), start, layout, given, options)
-    if problem is not None:
-        return solve_form(problem, history, progress, method is None)[0]
-    chosen = bundle_for(start.size) if method is None or isinstance(method, SmoothedNewton) else method
-    return solve_black_box(objective, start, layout, given, chosen, options, history, progress)[0]
+    given = read_constraints(bounds, constraints, start, layout)
+    solve_here = lambda: _minimize(objective, start, layout, given, method, options, history, progress)
+    return beside((objective, given, x0), solve_here)

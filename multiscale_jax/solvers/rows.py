@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.control import largest_indices, loop, select, when
+from ..core.control import largest_indices, loop, select, set_at, when
 from ..core.counting import add, tally
 from ..core.problem import default_rtol, tolerance_of
 from ..core.solution import Solution, replace
@@ -65,12 +65,23 @@ def _judged(inner: Solution, whole: Pass, options: dict[str, Any], is_whole: boo
     return replace(inner, value=whole.value, gap=gap, status=status)
 
 
+def _nearest(distances: Any, count: int) -> Any:
+    """The places of the `count` least distances, in ascending order."""
+    if namespace(distances) is np:
+        return np.sort(np.argpartition(distances, count)[:count])
+    return jnp.sort(largest_indices(-distances, count))
+
+
 def solve_on_rows(rows: Rows, first: Solution, pilot: Pass, kept: int, options: dict[str, Any]) -> Solution:
-    """On the host, from a rough solution `first`, and a pass over the rows at or near its x."""
+    """Outside `jit`, from a rough solution `first`, and a pass over the rows at or near its x.
+
+    The solutions and the figures of a pass are NumPy's. What has an entry for each row may stay on its device.
+    """
     queries, rounds, most = add(first._queries, pilot.queries), int(first.rounds) + 1, options.get("max_rounds")
     distances, count, tries = pilot.distances, len(pilot.distances), 0
+    xp = namespace(distances)
     while True:
-        chosen = np.arange(count) if 2 * kept >= count else np.sort(np.argpartition(distances, kept)[:kept])
+        chosen = xp.arange(count) if 2 * kept >= count else _nearest(distances, kept)
         inner, x = rows.solve(chosen, pilot, options | {"max_rounds": most and max(most - rounds - 1, 1)})
         whole = rows.read(x)
         queries, rounds, tries = add(queries, inner._queries, whole.queries), rounds + int(inner.rounds) + 1, tries + 1
@@ -78,10 +89,9 @@ def solve_on_rows(rows: Rows, first: Solution, pilot: Pass, kept: int, options: 
         if found.status != Status.RUNNING:
             return replace(found, _queries=queries, rounds=np.int32(rounds))
         # A few rows that came to matter join the rest. Many show that too few were chosen to trust the answer.
-        is_missing = whole.distances < 0
-        is_missing[chosen] = False
-        if inner.success and 0 < is_missing.sum() < kept / 2:
-            distances, kept = np.where(is_missing, -np.inf, distances), kept + kept // 2 * (tries % _TRIES == 1)
+        is_missing = set_at(whole.distances < 0, chosen, False)
+        if inner.success and 0 < int(is_missing.sum()) < kept / 2:
+            distances, kept = xp.where(is_missing, -np.inf, distances), kept + kept // 2 * (tries % _TRIES == 1)
         else:
             kept *= 4
 

@@ -8,21 +8,22 @@ from jax import Array
 
 from ..atoms.remainder import Curve
 from ..core.inputs import as_args
+from ..core.placement import beside
 from ..core.problem import Method, Problem, check_method, pose
 from ..core.solution import Solution
 from ..core.tiles import in_tiles
-from ..core.variables import flatten_start
+from ..core.variables import Layout, flatten_start
 from ..cutting.oracle import TracedRound
 from ..interior.method import SmoothedNewton
 from ..kernels.numerics import PyTree, Scalar, full_precision
-from ..lowering.constraints import read_constraints
+from ..lowering.constraints import Constraints, read_constraints
 from ..lowering.expression import Unreadable
 from ..lowering.reader import Reader
 from ..newton.implicit import with_implicit_derivatives
 from ..newton.method import NewtonCG
 from ..reading.tracing import Traced, trace
 from .direct import solve_by_default
-from .driver import on_device, solve
+from .driver import solve
 from .structured import bundle_for, check_takes_constraints, pose_form, solve_black_box, solve_form
 
 
@@ -40,6 +41,29 @@ def _in_standard_form(objective: Traced, *rest: Any) -> Problem | None:
     with contextlib.suppress(Unreadable):
         return pose_form(reader.as_remainder(), *rest, by_distance=True)
     return None
+
+
+def _minimize(
+    objective: Traced,
+    start: Array,
+    layout: Layout,
+    given: Constraints | None,
+    method: Method | None,
+    options: dict[str, Any],
+    history: bool,
+    progress: bool,
+) -> Solution:
+    chosen = NewtonCG() if method is None else method
+    if given is not None or isinstance(chosen, SmoothedNewton):
+        check_takes_constraints(chosen, NewtonCG)
+        if (problem := _in_standard_form(objective, start, layout, given, options)) is not None:
+            return solve_form(problem, history, progress, not isinstance(chosen, SmoothedNewton))[0]
+        black_box = TracedRound(objective, objective.batch_limit, None)
+        return solve_black_box(black_box, start, layout, given, bundle_for(start.size), options, history, progress)[0]
+    problem = pose(objective.kept_beside(start), start, layout, chosen, **options)
+    is_free = method is None and not (history or progress)  # those follow one method
+    solution, x = solve_by_default(problem) if is_free else solve(chosen, problem, history, progress)[:2]
+    return with_implicit_derivatives(solution, x, problem)
 
 
 @full_precision
@@ -88,20 +112,11 @@ def minimize(
         >>> solution.x.round(3).tolist()
         [2.0, 2.0]
     """
-    is_default, method = method is None, NewtonCG() if method is None else method
-    check_method(method, "minimize")
+    check_method(NewtonCG() if method is None else method, "minimize")
     args = as_args(args)
     start, layout = flatten_start(x0, args)
     objective = trace(fn, start, layout, (), args, "fn")
     options: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_rounds": max_rounds, "key": key}
     given = read_constraints(bounds, constraints, start, layout)
-    if given is not None or isinstance(method, SmoothedNewton):
-        check_takes_constraints(method, NewtonCG)
-        if (problem := _in_standard_form(objective, start, layout, given, options)) is not None:
-            return solve_form(problem, history, progress, not isinstance(method, SmoothedNewton))[0]
-        black_box = TracedRound(objective, objective.batch_limit, None)
-        return solve_black_box(black_box, start, layout, given, bundle_for(start.size), options, history, progress)[0]
-    problem = pose(objective.kept_beside(start), start, layout, method, **options)
-    is_free = is_default and not (history or progress)  # those follow one method
-    solution, x = solve_by_default(problem) if is_free else solve(method, problem, history, progress)[:2]
-    return with_implicit_derivatives(on_device(solution), x, problem)
+    solve_here = lambda: _minimize(objective, start, layout, given, method, options, history, progress)
+    return beside((objective, given, x0), solve_here)

@@ -7,6 +7,7 @@ from jax import Array
 
 from ..core.derivatives import with_envelope
 from ..core.inputs import as_args, as_key
+from ..core.placement import beside
 from ..core.problem import Method, check_method, pose
 from ..core.solution import Solution
 from ..core.tiles import in_tiles
@@ -55,4 +56,4 @@ def minimize_stochastic(
     start, layout = flatten_start(x0, args)
     objective = trace(_sampled, start, layout, (key,), (fn, sample, *args), "fn")
     problem = pose(objective, start, layout, method, rtol=rtol, atol=atol, max_rounds=max_rounds, key=key)
-    return with_envelope(solve(method, problem, history, progress)[0], objective)
+    return beside((objective, x0), lambda: with_envelope(solve(method, problem, history, progress)[0], objective))

@@ -36,7 +36,7 @@ from ..lowering.quadratic import is_quadratic
 from ..lowering.reader import Reader
 from ..reading.program import is_float
 from ..reading.tracing import Traced
-from .driver import counting, left_by, on_device, solve
+from .driver import counting, left_by, solve
 
 
 def projects(chosen: Method | None, constraints: Constraints | None) -> bool:
@@ -104,10 +104,10 @@ def solve_form(problem: Problem, history: bool, progress: bool, may_pivot: bool 
     if may_pivot and not (history or progress) and _suits_block_pivots(problem):
         spent, x, _ = solve(BlockPivots(), problem, False, False)
         if spent.success:
-            return replace(on_device(spent), _x_has_derivative=True), x
+            return replace(spent, _x_has_derivative=True), x
     solution, x, state = solve(SmoothedNewton(), left_by(spent, problem), history, progress)
     solution = counting(spent, solution)
-    return with_first_derivatives(on_device(solution), x, problem, state, interior.lagrangian, interior.x_tangent), x
+    return with_first_derivatives(solution, x, problem, state, interior.lagrangian, interior.x_tangent), x
 
 
 def bundle_for(size: int) -> ParallelBundle:
@@ -154,7 +154,6 @@ def solve_black_box(
         posed = Penalized(objective.kept_beside(first), constraints, first, nearest.status == int(Status.INFEASIBLE))
         problem = pose(posed, start, layout, chosen, box=box, **options)
     solution, x, witness = solve(chosen, problem, history, progress)
-    solution = on_device(solution)
     if constraints is None:
         known = (witness, x) if witness is not None and hasattr(objective, "fn") else None
         return with_envelope(solution, problem, known, mixture_of_tangents), x, witness

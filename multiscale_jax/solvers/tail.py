@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,10 +13,11 @@ from jax import Array
 
 from ..atoms.polyhedral import Hinge, Maximum
 from ..core.closures import with_shortcut
-from ..core.compiling import query, quick_jit, to_host
-from ..core.control import held_fixed, is_staging, is_traced, select, set_at
+from ..core.compiling import host_or_jit, query, quick_jit, small_to_host, to_host
+from ..core.control import held_fixed, is_staging, is_traced, on_host, select, set_at
 from ..core.counting import tally
 from ..core.inputs import check_number
+from ..core.placement import namespace_for
 from ..core.solution import Solution, replace
 from ..core.variables import Layout
 from ..cutting.losses import Losses
@@ -28,7 +30,6 @@ from ..lowering.constraints import Constraints
 from ..lowering.expression import Expression, Unreadable, applied, summed, total
 from ..lowering.reader import Reader
 from ..reading.tracing import Traced, trace
-from .driver import on_device
 from .rows import ROUGH, Pass, compile_on_rows, solve_on_rows
 from .structured import bundle_for, pose_form, solve_black_box, solve_form
 
@@ -76,9 +77,22 @@ def _above_a_level(losses: Expression, share: Array, size: int) -> Expression:
     return total([level, summed(applied(Hinge(share * np.repeat([[0], [1]], losses.size, 1).astype(dtype)), excess))])
 
 
-@query
+@functools.partial(query, fetch=small_to_host)
 def _values(losses: Losses, x: Array) -> Array:
     return losses.values(x)
+
+
+@host_or_jit
+def _value_and_distances(losses: Array, share: Array | None) -> tuple[Array, Array]:
+    """The mean of the tail or the maximum, and how far each loss lies under the least one that enters it."""
+    value, level = (losses.max(),) * 2 if share is None else _tail_of(losses, share)
+    return value, namespace(level).nextafter(level, -np.inf) - losses
+
+
+def _read(losses: Losses, share: Any, x: Array) -> Pass:
+    at = x if is_traced((losses, share)) or is_staging() else small_to_host(x)
+    value, distances = small_to_host(_value_and_distances(_values(losses, at), share))
+    return Pass(x, value, 0 * value, distances, losses.queries(1))
 
 
 class _Tail(NamedTuple):
@@ -103,8 +117,7 @@ class _Tail(NamedTuple):
             return self._solve_by_bundle(options, history)
         solution, x = solve_form(problem, history, progress)
         if share is not None:
-            at = x if is_traced((losses, share)) or is_staging() else to_host(x)
-            solution = _restated(solution, _tail_of(_values(held_fixed(losses), at), held_fixed(share))[0])
+            solution = _restated(solution, _read(*held_fixed((losses, share)), x).value)
         return _counted(solution, losses), x
 
     def _solve_by_bundle(self, options: dict[str, Any], history: bool) -> tuple[Solution, Array]:
@@ -124,24 +137,20 @@ class _Tail(NamedTuple):
     def solve(
         self, chosen: Any, pilot: Pass | None, options: dict[str, Any], is_sample: Any = False
     ) -> tuple[Solution, Any]:
-        xp, count, share = namespace(chosen), self.losses.count, self.share
-        data = (
-            jax.device_put(take_rows(to_host(self.losses.data), chosen))
-            if xp is np
-            else take_rows(self.losses.data, chosen)
-        )
-        share = None if share is None else select(is_sample, xp.minimum(share * (count / len(chosen)), 1), share)
+        count, share = self.losses.count, self.share
+        data = take_rows(small_to_host(self.losses.data), chosen)
+        data = jax.tree.map(lambda leaf: leaf if isinstance(leaf, Array) else jax.device_put(leaf), data)
+        if share is not None:
+            share = select(is_sample, namespace(share).minimum(share * (count / len(chosen)), 1), share)
         losses = dataclasses.replace(self.losses, data=data, count=len(chosen))
-        found = self._replace(losses=losses, given=(self.given[0], data, *self.given[2:]), share=share).solve_whole(
-            options, False
-        )
-        inner, x = to_host(found) if xp is np else found
-        return replace(inner, weights=set_at(xp.zeros(count, x.dtype), chosen, vars(inner)["weights"])), x
+        part = self._replace(losses=losses, given=(self.given[0], data, *self.given[2:]), share=share)
+        inner, x = small_to_host(part.solve_whole(options, False))
+        xp = namespace_for(count) if on_host(chosen) else jnp
+        weights = set_at(xp.zeros(count, x.dtype), chosen, vars(inner)["weights"])
+        return replace(inner, weights=weights), x
 
     def read(self, x: Any) -> Pass:
-        values = _values(self.losses, x)
-        value, level = (values.max(),) * 2 if self.share is None else _tail_of(values, self.share)
-        return Pass(x, value, 0 * value, namespace(level).nextafter(level, -np.inf) - values, self.losses.queries(1))
+        return _read(self.losses, self.share, x)
 
 
 def solve_tail(
@@ -162,7 +171,7 @@ def solve_tail(
         # A tail of less than one loss is the maximum.
         share = namespace(tail).minimum(1 / (tail * losses.count), 1).astype(start.dtype)
     whole = _Tail(losses, given, start, layout, constraints, share, progress)
-    in_full = lambda: on_device(whole.solve_whole(options, history)[0])
+    in_full = lambda: whole.solve_whole(options, history)[0]
     if (
         history
         or losses.mesh
@@ -179,7 +188,7 @@ def solve_tail(
     sample = np.sort(np.random.default_rng(0).choice(losses.count, kept, replace=False))
     first, x = whole.solve(sample, None, options | {"rtol": ROUGH}, is_sample=True)
     with np.errstate(all="ignore"):
-        return on_device(solve_on_rows(whole, first, whole.read(x), kept, options))
+        return solve_on_rows(whole, first, whole.read(x), kept, options)
 
 
 def _counted(solution: Solution, losses: Losses) -> Solution:

@@ -4,8 +4,9 @@ from typing import Any
 
 from jax import Array
 
-from ..core.control import is_staging, is_traced, on_host
+from ..core.control import is_staging, is_traced
 from ..core.problem import Method, Problem, default_rtol, pose
+from ..core.sharding import is_split
 from ..core.solution import Solution
 from ..core.variables import Layout
 from ..cutting.affine import AffineLosses
@@ -45,9 +46,7 @@ def _softmax_rounds(losses: Losses | AffineLosses, start: Array, options: dict[s
 
 
 def _is_wide(losses: Losses | AffineLosses, start: Array, options: dict[str, Any]) -> bool:
-    if start.size <= DENSE_LIMIT or is_staging() or is_traced((losses, start, options)):
-        return False
-    return on_host(losses) if isinstance(losses, AffineLosses) else losses.mesh is None
+    return start.size > DENSE_LIMIT and not (is_staging() or is_traced((losses, start, options)) or is_split(losses))
 
 
 def _before_newton(losses: Losses | AffineLosses, start: Array, options: dict[str, Any]) -> tuple[Method, ...]:

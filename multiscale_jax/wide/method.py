@@ -92,6 +92,7 @@ class PrimalDual(Method):
     solves = ()
     default_rounds = 100_000
     least_rounds = 3
+    needs_host = True
 
     def for_host(self, problem: Problem) -> Problem:
         losses = problem.objective

@@ -149,4 +149,4 @@ def given_levels(bands: Any) -> Levels:
 
 def as_count(number: Any) -> Array:
     """A cost as int32, capped just above the most rounds that any solve may take."""
-    return jnp.asarray(namespace(number).minimum(number, int(1.01 * MOST_ROUNDS)).astype(np.int32))
+    return namespace(number).minimum(number, int(1.01 * MOST_ROUNDS)).astype(np.int32)

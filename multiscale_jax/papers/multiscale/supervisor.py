@@ -1,6 +1,7 @@
 """Running a gradient scheme to a tolerance: it estimates bands, notices failure and checks the answer."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...core.compiling import light
-from ...core.control import first_of, select
+from ...core.control import first_of, on_host, select
 from ...core.counting import tally
 from ...core.problem import Problem, Report, Step, opening_report, report
 from ...evidence.claims import has_escaped
 from ...evidence.distance import aim, check_at_best, gradient_noise, surveyed
 from ...evidence.spectrum import survey_at
+from ...kernels.devices import is_on_accelerator
 from ...kernels.numerics import epsilon, namespace, norm, positive_or, unit
 from ...reading.smooth import Point, evaluate
 from .bands import Bands, Levels, contradicted_edge
@@ -23,6 +25,8 @@ from .schemes import Memory, Scheme, as_count, given_levels, restart
 _CHECK, _PROVED, _SHORTCUT = range(3)
 _MOST_CAUTION = 16
 _GRID_SLACK = 1.2  # Ritz values are known to within one cell
+# The rounds that may be taken and discarded, once, when the budget runs out.
+_MOST_DISCARDED = 1024
 
 
 class _State(NamedTuple):
@@ -54,6 +58,14 @@ def _improves(new: Point, old: Point, levels: Levels, by: float = 1.0) -> Array:
     noise = _value_noise(old, levels)
     flatter = (norm(new.gradient) < by * norm(old.gradient)) & (new.value <= old.value + noise)
     return new.finite & (flatter | (new.value < old.value - noise))
+
+
+def _outer_steps(advance: Callable[[Any], Any], count: Array, longest: Any, rounds: Any, carry: Any) -> Any:
+    """`count` steps of so many `rounds` each. They are the `longest` number, unless the budget is running out."""
+    if is_on_accelerator() and on_host(longest) and int(longest) * int(rounds) <= _MOST_DISCARDED:
+        # A loop of known length does not wait for the host.
+        return jax.lax.fori_loop(0, int(longest), lambda at, now: select(at < count, advance(now), now), carry)
+    return jax.lax.fori_loop(0, count, lambda _, now: advance(now), carry)
 
 
 class Supervisor(NamedTuple):
@@ -108,14 +120,15 @@ class Supervisor(NamedTuple):
         levels, lengths, patience = exact.like(problem.x0), scheme.lengths(exact), as_count(scheme.patience(exact))
         queries, rounds = (as_count(cost) + 1 for cost in scheme.inner_cost(lengths))
 
-        def advance(_: Array, old: tuple[Point, Memory]) -> tuple[Point, Memory]:
+        def advance(old: tuple[Point, Memory]) -> tuple[Point, Memory]:
             x, memory = scheme.advance(jax.grad(problem.objective), *old, scheme.plan(exact, lengths))
             return evaluate(problem.objective, x), memory
 
         fits = rounds <= budget
         # A long run of cheap steps is looked at only now and then, since looking costs more than a step.
-        stride = jnp.minimum(patience // 32 // rounds + 1, jnp.minimum(budget // rounds, 1024))
-        point, memory = jax.lax.fori_loop(0, stride, advance, (state.point, state.memory))
+        longest = namespace(rounds).minimum(patience // 32 // rounds + 1, 1024)
+        stride = jnp.minimum(longest, budget // rounds)
+        point, memory = _outer_steps(advance, stride, longest, rounds, (state.point, state.memory))
         size, moved = norm(point.gradient), point.x - state.point.x
         halved = size < state.mark / 2
         looks_done = point.finite & (size <= state.wariness * levels.mu[0] * aim(problem, point.x))

@@ -9,6 +9,7 @@ from jax import Array, lax
 from ...core.control import loop
 from ...core.counting import tally
 from ...core.problem import Problem
+from ...kernels.devices import is_on_accelerator
 from ...kernels.numerics import norm, positive_or, unit
 from ..acceleration.monteiro_svaiter import Iterates, damped_step
 from ..certified import Context, Probe
@@ -58,7 +59,10 @@ class TunedParallel(NamedTuple):
         def samples_still_serve(now: tuple[Iterates, Array, Array]) -> Array:
             return (now[2] == 0) | ((now[2] < _MOST_REUSES) & (norm(now[0].query_point(now[1]) - center) < sigma / 2))
 
-        iterates, guess, _ = loop(samples_still_serve, accelerate, (inner.iterates, inner.regularization, jnp.int32(0)))
+        first = inner.iterates, inner.regularization, jnp.int32(0)
+        # The first use needs no test. A second copy of it in the program is worth that only where a test is a wait.
+        first = accelerate(first) if is_on_accelerator() else first
+        iterates, guess, _ = loop(samples_still_serve, accelerate, first)
         mass = context.lipschitz / context.radius * inner.iterates.step_weight(inner.regularization)
         probe = Probe(samples.x, samples.value, samples.cuts, mass, tally(self.batch_size))
         return _State(iterates, guess, next_width(sigma, samples, context), key), probe
