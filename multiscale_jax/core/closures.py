@@ -7,7 +7,7 @@ import jax
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ..kernels.numerics import full_precision
+from ..kernels.numerics import full_precision, namespace
 from .control import when
 from .variables import Frame, join_arrays, split_arrays
 
@@ -55,14 +55,18 @@ def differentiated_as(quick: Callable[..., list], exact: Callable[..., list], ar
     return either(*args)
 
 
-def with_shortcut(exact: Callable[[], T], quick: Callable[[], tuple[T, Array]]) -> T:
-    """The result of `quick` if it says that it is done. Otherwise, and under differentiation, that of `exact`."""
-    (slow, of_slow, frame), (fast, of_fast, _) = Closure.of(exact), Closure.of(quick)
+def with_shortcut(exact: Callable[[], T], quick: Callable[[], tuple[T, Array | bool]]) -> T:
+    """The result of `quick` if it says that it is done. Otherwise, and under differentiation, that of `exact`.
+
+    If `quick` says so with Python's `True`, a program that is not differentiated does not hold `exact`.
+    """
+    (slow, of_slow, frame), (fast, of_fast, fast_frame) = Closure.of(exact), Closure.of(quick)
     count = len(of_slow)
     whole = lambda *args: run(slow, *args[:count])
 
     def shortened(*args: Array) -> list:
-        *found, is_done = run(fast, *args[count:])
-        return when(~is_done, lambda _: whole(*args), found)
+        result, is_done = join_arrays(run(fast, *args[count:]), fast_frame)
+        found = split_arrays(result, lambda leaf: isinstance(leaf, Array))[0]
+        return when(namespace(is_done).logical_not(is_done), lambda _: whole(*args), found)
 
     return join_arrays(differentiated_as(shortened, whole, [*of_slow, *of_fast]), frame)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 from ..kernels.devices import is_on_accelerator
 from ..kernels.numerics import PyTree, namespace
@@ -164,7 +165,7 @@ def is_traced(tree: PyTree) -> bool:
 
 def is_staging() -> bool:
     """Whether a program is being traced, in which even a new constant is."""
-    return is_traced(lax.iota(np.int8, 1))
+    return is_traced(checkpoint_name(np.int8(0), "probe"))  # an operation that launches nothing
 
 
 def held_fixed(tree: PyTree) -> PyTree:

@@ -15,8 +15,8 @@ from jax.experimental import sparse
 
 from ..kernels.numerics import PyTree
 from .control import is_traced
+from .device_types import without_explicit_axes
 from .memory import check_fits_dense
-from .sharding import without_explicit_axes
 
 
 @functools.cache

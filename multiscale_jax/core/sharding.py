@@ -1,27 +1,13 @@
 """Splitting a leading axis over devices."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..kernels.blocks import num_rows
 from ..kernels.numerics import PyTree
 from .control import is_traced
-
-
-def _automatic(mesh: Any) -> Mesh:
-    return Mesh(np.asarray(mesh.devices), mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
-
-
-def without_explicit_axes(array: jax.Array) -> jax.Array:
-    """The same shards, with the compiler deciding how results are split. `jax.make_mesh` opts out of that."""
-    sharding = None if is_traced(array) else array.sharding
-    if not isinstance(sharding, NamedSharding) or AxisType.Explicit not in sharding.mesh.axis_types:
-        return array
-    return jax.device_put(array, NamedSharding(_automatic(sharding.mesh), sharding.spec))
+from .device_types import automatic
 
 
 def is_split(tree: PyTree) -> bool:
@@ -44,7 +30,7 @@ def find_mesh(mesh: Mesh | None, data: PyTree = ()) -> Mesh | None:
         return None
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
-    return _automatic(mesh)
+    return automatic(mesh)
 
 
 def split_rows(data: PyTree, mesh: Mesh | None) -> PyTree:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import html
+import json
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..kernels.numerics import PyTree
+from .constraints import Multipliers
 from .control import is_traced
 from .counting import as_number
 from .history import History
@@ -135,14 +137,18 @@ _LEAVES = tuple(field.name for field in dataclasses.fields(Solution) if field.na
 def _flatten(solution: Solution) -> tuple[list, tuple]:
     fields = dict(vars(solution))
     # Functions and names inside a model, as in Equinox, cannot be outputs of jit.
-    fields["x"], frame = split_arrays(fields["x"], lambda leaf: not (callable(leaf) or isinstance(leaf, str)))
+    arrays, frame = split_arrays(fields["x"], lambda leaf: not (callable(leaf) or isinstance(leaf, str)))
+    has_functions = any(frame[1])
+    fields["x"] = arrays if has_functions else fields["x"]
     children = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in _LEAVES]
-    return children, (frame, solution._x_has_derivative)
+    return children, (frame if has_functions else None, solution._x_has_derivative)
 
 
 def _unflatten(meta: tuple, children: Any) -> Solution:
     fields = dict(zip(_LEAVES, children, strict=True))
-    return Solution(**fields | {"x": join_arrays(fields["x"], meta[0])}, _x_has_derivative=meta[1])
+    frame, has_derivative = meta
+    fields["x"] = fields["x"] if frame is None else join_arrays(fields["x"], frame)
+    return Solution(**fields, _x_has_derivative=has_derivative)
 
 
 def replace(solution: Solution, **changes: Any) -> Solution:
@@ -151,3 +157,13 @@ def replace(solution: Solution, **changes: Any) -> Solution:
 
 
 jax.tree_util.register_pytree_with_keys(Solution, _flatten, _unflatten)
+
+# `jax.export` stores the structure of a program's results under these names, which must therefore never change.
+jax.export.register_namedtuple_serialization(Multipliers, serialized_name="multiscale_jax.Multipliers")
+for _kind in (Solution, History):
+    jax.export.register_pytree_node_serialization(
+        _kind,
+        serialized_name=f"multiscale_jax.{_kind.__name__}",
+        serialize_auxdata=lambda meta: json.dumps(meta).encode(),
+        deserialize_auxdata=lambda stored: tuple(json.loads(stored)),
+    )

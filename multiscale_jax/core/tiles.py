@@ -20,6 +20,7 @@ from ..kernels.devices import is_accelerator
 from ..kernels.numerics import full_precision
 from .closures import Closure, jvp_of_moving, run
 from .control import is_staging
+from .device_types import without_explicit_axes
 from .variables import join_arrays
 
 P = ParamSpec("P")
@@ -193,6 +194,7 @@ def in_tiles(fn: Callable[P, T], work: int = 0) -> Callable[P, T]:
         if not is_staging():
             return fn(*args, **kwargs)
         program, read, frame = Closure.of(lambda: fn(*args, **kwargs))
+        read = list(map(without_explicit_axes, read))
         # A progress bar, or a sum over the batch's own axis, has to see the `vmap` itself.
         return join_arrays(
             run(program, *read) if program.effects else _tiled.bind(*read, jaxpr=program, axes=(), work=work), frame

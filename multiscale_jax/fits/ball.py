@@ -8,6 +8,7 @@ from jax import Array
 
 from ..core.compiling import host_or_jit
 from ..core.derivatives import with_envelope
+from ..core.entry import entry_point
 from ..core.lazy_rows import LazyRows
 from ..core.placement import beside
 from ..core.solution import Solution
@@ -15,7 +16,7 @@ from ..core.sparse import distances, for_each_row
 from ..core.tiles import in_tiles
 from ..cutting.affine import AffineLosses
 from ..cutting.losses import largest
-from ..kernels.numerics import epsilon, finite_or, full_precision, namespace, norm, positive_or
+from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or
 from .fitting import (
     as_matrix,
     centred,
@@ -58,7 +59,7 @@ def _lagrangian(points: Array, witness: tuple[Array, Array, Array]) -> Array:
     return weights @ jnp.sum(((points - x) / positive_or(radius)) ** 2, axis=1) * radius / 2
 
 
-@full_precision
+@entry_point
 @keeps_sparse()
 @in_tiles
 def enclosing_ball(points: Any, **options: Any) -> Solution:

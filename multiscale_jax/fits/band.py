@@ -17,7 +17,7 @@ from ..core.solution import Solution
 from ..cutting.metric import DENSE_LIMIT
 from ..kernels.blocks import cache_block, map_rows
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, positive_or
-from ..solvers.rows import ROUGH, Pass, compile_on_rows, solve_on_rows
+from ..solvers.rows import ROUGH, Pass, Solved, compile_on_rows, solve_on_rows
 
 _BLOCK = 2**13
 _PILOT_STEPS = 5
@@ -57,15 +57,15 @@ class Band(NamedTuple):
         distances = namespace(excess).where(self.is_above, excess, -excess) / self.leverage
         return Pass(x, *small_to_host((self.value(x, excess), noise)), distances, tally(1))
 
-    def solve(self, chosen: Any, pilot: Pass, options: dict[str, Any], is_sample: Any = False) -> tuple[Solution, Any]:
-        xp, rest = namespace(pilot.distances), set_at(self.weights, chosen, 0)
+    def solve(self, chosen: Any, pilot: Any, options: dict[str, Any], is_sample: Any = False) -> Solved:
+        xp, rest = namespace(self.is_above), set_at(self.weights, chosen, 0)
         sides = xp.stack([rest * self.is_above, rest * ~self.is_above])
         masses, own = sides.sum(axis=1), xp.asarray(self.weights)[chosen]
         sides /= positive_or(masses)[:, None]
         design, targets = (xp.concatenate([part[chosen], sides @ part]) for part in (self.design, self.targets))
         weights = select(is_sample, xp.concatenate([own / own.sum(), 0 * masses]), xp.concatenate([own, masses]))
-        inner = self.fit(design, targets, weights, pilot.x, options)
-        return inner, vars(inner)["x"]
+        inner = self.fit(design, targets, weights, pilot, options)
+        return Solved(inner, vars(inner)["x"], 0 * pilot)
 
 
 @host_or_jit
@@ -137,4 +137,4 @@ def solve_in_a_band(band: Band, start: Any, basis: Any, is_constrained: bool, op
 def compile_in_a_band(band: Band, start: Any, basis: Any, options: dict[str, Any]) -> tuple[Solution, Any]:
     """Also whether it came to a verdict."""
     count, band = len(band.targets), band._replace(leverage=_leverages(band.design, basis))
-    return compile_on_rows(band, start, count, 2 * _sample_size(count, start.size), options)
+    return compile_on_rows(band, start, count, 2 * _sample_size(count, start.size), options, may_give_up=True)

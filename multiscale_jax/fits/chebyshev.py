@@ -8,6 +8,7 @@ from jax import Array
 from ..core.compiling import host_or_jit
 from ..core.control import is_traced, select
 from ..core.derivatives import with_envelope
+from ..core.entry import entry_point
 from ..core.placement import beside
 from ..core.solution import Solution, replace
 from ..core.tiles import in_tiles
@@ -16,7 +17,7 @@ from ..cutting.losses import largest
 from ..cutting.metric import DENSE_LIMIT
 from ..evidence.gap import zero_value
 from ..interior.method import SmoothedNewton
-from ..kernels.numerics import Scalar, epsilon, finite_or, full_precision, huge, namespace, positive_or
+from ..kernels.numerics import Scalar, epsilon, finite_or, huge, namespace, positive_or
 from ..solvers.maximum import solve_max
 from .fitting import (
     as_column,
@@ -78,7 +79,7 @@ def _lagrangian(data: tuple[Array, Array], witness: tuple[Array, Array]) -> Arra
     return signed_weights @ (data[0] @ x - data[1])
 
 
-@full_precision
+@entry_point
 @keeps_sparse("radius", "bounds", "constraints")
 @in_tiles
 def chebyshev_fit(

@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from ..core.control import is_traced
+from ..core.entry import entry_point
 from ..core.inputs import as_args, as_rows, check_count
 from ..core.placement import placed_like, stays_on_device
 from ..core.sharding import is_split
 from ..core.solution import Solution
 from ..core.tiles import in_tiles
 from ..kernels.blocks import cache_block, fold_rows, num_rows
-from ..kernels.numerics import PyTree, full_precision, namespace
+from ..kernels.numerics import PyTree, namespace
 from ..reading.interpreter import BATCH_BUDGET
 from ..solvers.maximum import solve_max
 from .fitting import as_column
@@ -64,7 +65,7 @@ def _group_mean(
     return fold_rows(add, 0.0, (data, codes), block) / sizes[group]  # type: ignore[arg-type]
 
 
-@full_precision
+@entry_point
 @in_tiles
 def worst_group_fit(
     loss: Callable[..., Array],

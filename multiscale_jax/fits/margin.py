@@ -11,6 +11,7 @@ from jax import Array
 from ..core.compiling import host_or_jit
 from ..core.control import is_traced
 from ..core.derivatives import with_envelope
+from ..core.entry import entry_point
 from ..core.lazy_rows import LazyRows
 from ..core.placement import beside
 from ..core.solution import Solution, replace
@@ -18,7 +19,7 @@ from ..core.sparse import is_sparse, with_ones
 from ..core.tiles import in_tiles
 from ..cutting.affine import AffineLosses
 from ..cutting.metric import DENSE_LIMIT
-from ..kernels.numerics import epsilon, finite_or, full_precision, namespace, norm, unit
+from ..kernels.numerics import epsilon, finite_or, namespace, norm, unit
 from .fitting import (
     as_column,
     as_matrix,
@@ -93,7 +94,7 @@ def _lagrangian(points: Array, witness: tuple[Array, Array, Array]) -> Array:
     return -(weights * signs) @ (points @ w)
 
 
-@full_precision
+@entry_point
 @keeps_sparse()
 @in_tiles
 def max_margin(X: Any, y: Any, **options: Any) -> Solution:

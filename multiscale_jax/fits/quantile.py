@@ -12,6 +12,7 @@ from ..atoms.polyhedral import Hinge
 from ..core.closures import with_shortcut
 from ..core.compiling import host_or_jit, small_to_host, to_host
 from ..core.control import is_staging, is_traced
+from ..core.entry import entry_point
 from ..core.inputs import as_array, check_number
 from ..core.placement import beside, namespace_for
 from ..core.problem import Problem, check_method, pose
@@ -22,7 +23,7 @@ from ..core.tiles import in_tiles
 from ..core.variables import flat_layout
 from ..cutting.affine import AffineLosses
 from ..interior.method import SmoothedNewton
-from ..kernels.numerics import Scalar, finite_or, full_precision, namespace
+from ..kernels.numerics import Scalar, finite_or, namespace
 from ..linalg.dense import MOST_DENSE
 from ..linalg.maps import Dense, Sparse
 from ..lowering.constants import known
@@ -102,10 +103,10 @@ def _fit(
     def posed(design: Any, b: Any, weights: Any, start: Any, settings: dict[str, Any]) -> Problem:
         return pose_form(_lowered(design, b, weights, quantile, penalty), start, flat_layout(start), given, settings)
 
-    in_full = lambda: solve_form(posed(design, b, weights, start, settings), history, progress)[0]
+    in_full = lambda: solve_form(posed(design, b, weights, start, settings), history, progress)
     has_band = is_free and is_tall(count, size) and not is_sparse(design)
     if has_band and is_staging() and mesh is None and not history:
-        in_band = lambda *parts: solve_form(posed(*parts), False, progress)[0]
+        in_band = lambda *parts: solve_form(posed(*parts), False, progress)
         band = Band(design, b, weights, quantile, penalty, peaks, in_band)
         return with_shortcut(in_full, lambda: compile_in_a_band(band, start, basis, settings))
     is_known = not (is_staging() or is_traced((data, given, settings)) or is_split(fixed))
@@ -117,7 +118,7 @@ def _fit(
         return solve_in_a_band(band, start, basis, given is not None, settings)
 
 
-@full_precision
+@entry_point
 @keeps_sparse("bounds", "constraints")
 @in_tiles
 def quantile_fit(

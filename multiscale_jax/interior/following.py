@@ -27,19 +27,25 @@ _ACCURACY = 1e-2
 _TETHER = 64
 
 
-def _rays(form: Form, state: State, step: path.Step) -> tuple[Array, Array]:
-    """`recession` along the predictor, and along what a step of inverse iteration leaves of it."""
+def _ray(form: Form, state: State, step: path.Step, is_on_a_tail: Array) -> Array:
+    """A direction in which there is no minimizer, or zeros.
+
+    It tries the predictor, and what a step of inverse iteration leaves of that.
+    """
     xp, solver = namespace(state.weight), step.solver
 
     def test(_: Any, carry: tuple) -> tuple:
-        ray, sizes = carry[0], abs(carry[0] / state.start.lengths)
+        direction, found = carry
+        sizes = abs(direction / state.start.lengths)
         # Unknowns that only settle, while the others run away, are no part of a ray.
-        found = recession(form, state.point, xp.where(sizes <= epsilon(ray) ** 0.5 * sizes.max(), 0, ray))
-        scaled = finite_or(ray / solver.columns)
+        ray = xp.where(sizes <= epsilon(sizes) ** 0.5 * sizes.max(), 0, direction)
+        falls, never_rises = recession(form, state.point, ray)
+        found = select(falls | (never_rises & is_on_a_tail & has_remainder(form)), ray, found)
+        scaled = finite_or(direction / solver.columns)
         pull, level = finite_or(scaled / norm(scaled) / solver.columns), form.equalities and 0 * form.equalities.targets
-        return solver.solve(pull, level)[0], carry[1] | found[0], carry[2] | found[1]
+        return solver.solve(pull, level)[0], found
 
-    return repeat(2, test, (step.predictor.direction.dx, xp.asarray(False), xp.asarray(False)))[1:]
+    return repeat(2, test, (step.predictor.direction.dx, xp.zeros_like(state.ray)))[1]
 
 
 def _factored(form: Form, state: State) -> tuple[System, Any]:
@@ -92,7 +98,7 @@ def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report
         elif budget > 4 * stacked.MOST_ROUNDS and ((is_small := stacked.suits(given)) or proximal.suits(given)):
             return _in_a_hurry(given, state, _by_stacked_rows if is_small else _by_proximal_steps)
     form, old, was = state.relief.applied(problem.objective.form), state.now, state.progress
-    lengths, no = state.start.lengths, namespace(problem.x0).asarray(False)[()]
+    lengths = state.start.lengths
     mu = gap_of(form, old.s, old.z, 0 * was.damping) / degree_of(form, old.s)
     damping = None if form.is_quadratic_program else (was.damping + _TETHER * epsilon(mu) * mu) / lengths**2
     factor = lambda system: state.factor(system, damping, _ACCURACY)[0]
@@ -105,11 +111,11 @@ def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report
         | (progress.stride > epsilon(lengths) ** -0.25)
     )
     seeks_ray = (is_suspect | progress.is_on_a_tail) & (state.weight > 0)
-    falls, never_rises = when(seeks_ray, lambda _: _rays(form, state, step), (no, no))
-    has_ray = falls | (never_rises & progress.is_on_a_tail & has_remainder(form))
+    ray = when(seeks_ray, lambda _: _ray(form, state, step, progress.is_on_a_tail), state.ray)
+    has_ray = seeks_ray & ray.any()
 
     spare = select(progress.idle == 0, step.iterate, state.spare)
-    state = state._replace(now=step.iterate, point=step.point, spare=spare, progress=progress)
+    state = state._replace(now=step.iterate, point=step.point, spare=spare, progress=progress, ray=ray)
     if state.stiffest is not None and isinstance(step.solver, SparseSystem):
         state = state._replace(stiffest=step.solver.stiffest)
     # A path that has stalled may have strayed from its best iterate, whose active set is not known.
@@ -126,6 +132,6 @@ def follow(problem: Problem, state: State, budget: Array) -> tuple[State, Report
     state = state._replace(finish=when(finishes, begin, state.finish))
     phase = select(finishes, FINISH, PATH)
     # On the host the true value is found only if it will be read: by a history, or because the rounds run out.
-    is_read = namespace(no) is not np or problem.is_watched or budget <= step.trials + 1
+    is_read = namespace(problem.x0) is not np or problem.is_watched or budget <= step.trials + 1
     x, value = state.answer(form) if is_read else (state.now.x[: form.count], state.point.value)
     return state, report(x, value, queries=queries(form, step.trials), rounds=step.trials, phase=phase)

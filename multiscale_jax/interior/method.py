@@ -73,7 +73,9 @@ class SmoothedNewton(Method):
             Start(now, lengths, mu, choice),
             lengths + np.inf if form.order > LEAST_SPARSE and form.constraints else None,
         )
-        state = State(start, now, point, now, progress, finish, best, zero + 1, Relief(zero, now.y), stiffest)
+        state = State(
+            start, now, point, now, progress, finish, best, zero + 1, Relief(zero, now.y), stiffest, xp.zeros_like(x)
+        )
 
         data = [point.value, *point.arguments, *([equality_residual(form, x)] if form.equalities else [])]
         is_unsound = not_convex = ~xp.asarray(form.is_sound)

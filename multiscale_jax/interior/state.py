@@ -79,6 +79,7 @@ class State(NamedTuple):
     weight: Array  # of the objective: 0 once a ray is found, when all that is left to find is a feasible point
     relief: Relief
     stiffest: Any  # of the last step's sparse system, if there may be one
+    ray: Array  # along which the objective has no minimum, once one is found; else zeros
     has_hurried: Any = None  # on the host: whether the path has been tried in one of its quick ways
 
     def at(self, form: Form, iterate: Iterate) -> "State":

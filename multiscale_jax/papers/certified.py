@@ -199,11 +199,14 @@ def _iteration(method: CertifiedMethod, problem: Problem, state: _State) -> tupl
 
 # The highest level can double the wait for these many small kernels, and they run no faster.
 @functools.partial(query, level=2, fetch=small_to_host)
-def _block(given: tuple[CertifiedMethod, Problem, _State], budget: Array, *, is_single: bool) -> tuple[_State, Array, Array]:
+def _block(
+    given: tuple[CertifiedMethod, Problem, _State], budget: Array, *, is_single: bool
+) -> tuple[_State, Array, Array]:
     """The iterations up to the next gap, and their queries and rounds."""
     method, problem, first = given
     stride = _stride(problem)
-    until = first.iterations + stride * jnp.clip(first.iterations // (_GAPS_PER_DOUBLING * stride), 1, _LONGEST_BLOCK // stride)
+    length = jnp.clip(first.iterations // _GAPS_PER_DOUBLING, stride, _LONGEST_BLOCK)
+    until = first.iterations + length // stride * stride
 
     def keep_going(now: tuple[_State, Array, Array]) -> Array:
         is_open = ~now[0].non_finite & ~now[0].ended
@@ -213,7 +216,7 @@ def _block(given: tuple[CertifiedMethod, Problem, _State], budget: Array, *, is_
         state, probe = _iteration(method, problem, now[0])
         return state, add(now[1], probe.queries), now[2] + probe.rounds
 
-    start = first, tally(0), jnp.int32(0)
+    start = first._replace(envelope=first.envelope.with_duals()), tally(0), jnp.int32(0)
     return cast_like(advance(start), start) if is_single else strided_loop(keep_going, advance, start, stride)
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from ..core.box import Region
-from ..core.compiling import host_or_jit
 from ..core.control import largest_indices, set_at
 from ..core.linear import decomposed
 from ..cutting.master import Ball, Walls, solve_master
@@ -39,9 +38,8 @@ class Cuts(NamedTuple):
         return jax.tree.map(lambda part: part[None], Cuts.through(point, value, slope, x0, dual))
 
 
-@host_or_jit
 def _with_mixture(part: Array, weights: Array) -> Array:
-    """One field of the cuts, with their weighted sum in its slot. Weights on many losses stay on their device."""
+    """One field of the cuts, with their weighted sum in the mixture's slot."""
     return set_at(part, _MIXTURE, namespace(weights, part).tensordot(weights, part, 1))
 
 
@@ -64,12 +62,18 @@ class Envelope(NamedTuple):
     mass: Array
     spare: Array
     cursor: Array
+    weights: Array  # of the last mixture. Its duals may be large, and wait for `with_duals`, which is compiled.
 
     @staticmethod
     def empty(slots: int, like: Cuts) -> "Envelope":
         cuts = jax.tree.map(lambda part: jnp.zeros((slots + _RESERVED, *part.shape[1:]), part.dtype), like)
         spare = _RESERVED + jnp.arange(slots // 2, dtype=jnp.int32)
-        return Envelope(cuts, jnp.zeros(slots + _RESERVED, bool), jnp.zeros_like(like.heights[0]), spare, jnp.int32(0))
+        valid, mass = jnp.zeros(slots + _RESERVED, bool), jnp.zeros_like(like.heights[0])
+        return Envelope(cuts, valid, mass, spare, jnp.int32(0), jnp.zeros_like(cuts.heights))
+
+    def with_duals(self) -> "Envelope":
+        """The envelope with the last mixture's duals in their slot. This must come between `tighten` and `add`."""
+        return self._replace(cuts=self.cuts._replace(duals=_with_mixture(self.cuts.duals, self.weights)))
 
     def add(self, new: Cuts, mass: Array) -> "Envelope":
         """Store `new`, and give their mean the weight `mass` in the running average."""
@@ -89,7 +93,8 @@ class Envelope(NamedTuple):
             )
 
         valid = self.valid.at[slots].set(True).at[_AVERAGE].set(self.mass + mass > 0)
-        return Envelope(jax.tree.map(store, self.cuts, new), valid, self.mass + mass, self.spare, self.cursor + count)
+        cuts = jax.tree.map(store, self.cuts, new)
+        return self._replace(cuts=cuts, valid=valid, mass=self.mass + mass, cursor=self.cursor + count)
 
     def multipliers(self, region: Region) -> Array:
         """Those of the bounds, for the best mixture."""
@@ -97,15 +102,16 @@ class Envelope(NamedTuple):
 
     def bound(self, region: Region) -> Bound:
         """A plane that lies under the objective in the box, and whose minimum over the ball is that over the region."""
-        xp, best = namespace(region.center), jax.tree.map(lambda part: part[_MIXTURE], self.cuts)
-        height = xp.where(self.valid[_MIXTURE], best.heights, -np.inf)
+        xp, cuts = namespace(region.center), self.cuts
+        height = xp.where(self.valid[_MIXTURE], cuts.heights[_MIXTURE], -np.inf)
         # Mixtures of mixtures pile up rounding, which the factor allows for.
-        plane = Bound(region.center, height, best.slopes, 8 * best.magnitudes, xp.abs(self.cuts.slopes).max(axis=0))
+        magnitude = 8 * cuts.magnitudes[_MIXTURE]
+        plane = Bound(region.center, height, cuts.slopes[_MIXTURE], magnitude, xp.abs(cuts.slopes).max(axis=0))
         return plane if region.box is None else plane.within(region.box, self.multipliers(region))
 
     @property
     def dual(self) -> Array:
-        return self.cuts.duals[_MIXTURE]
+        return self.weights @ self.cuts.duals
 
     def _solve(self, slopes: Array, errors: Array, region: Region, guess: Array) -> Array:
         """The weights, in units in which the region's ball is the unit ball about zero."""
@@ -135,7 +141,6 @@ class Envelope(NamedTuple):
         solved = weights @ errors + _fall(weights @ slopes, region) < xp.min(floors)
         weights = xp.where(solved, weights, xp.arange(floors.size) == xp.argmin(floors))
         lightest = largest_indices(xp.where(self.valid, -weights, 1)[_RESERVED:], self.spare.size).astype(np.int32)
-        cuts = jax.tree.map(lambda part: _with_mixture(part, weights), self.cuts)
-        return Envelope(
-            cuts, set_at(self.valid, _MIXTURE, self.valid.any()), self.mass, _RESERVED + lightest, 0 * self.cursor
-        )
+        cuts = Cuts(*(_with_mixture(part, weights) for part in self.cuts[:-1]), self.cuts.duals)
+        valid = set_at(self.valid, _MIXTURE, self.valid.any())
+        return Envelope(cuts, valid, self.mass, _RESERVED + lightest, 0 * self.cursor, weights)

@@ -12,6 +12,7 @@ from ..core.compiling import query
 from ..core.control import held_fixed, is_staging, is_traced, record, static
 from ..core.inputs import as_array, is_array
 from ..core.variables import Layout, join_arrays, split_arrays
+from ..core.varying import unmarked
 from ..kernels.numerics import PyTree
 from .interpreter import BATCH_BUDGET, Interpreter
 from .poles import has_crossed, poles, sides
@@ -123,5 +124,5 @@ def trace(
     widest = lambda names: max([1, *map(program.size, names)])
     from_row = program.reached_from(inputs[1:]) - set(inputs)
     with jax.ensure_compile_time_eval():
-        arrays = [array if jnp.iscomplexobj(array) else as_array(array, name) for array in arrays]
+        arrays = [array if jnp.iscomplexobj(array) else as_array(array, name) for array in unmarked(arrays)]
     return Traced(arrays, numbers, passed, program, widest(program.reached_from(inputs)), widest(from_row))  # type: ignore[arg-type]

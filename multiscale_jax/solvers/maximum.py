@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..core.derivatives import with_envelope
+from ..core.entry import entry_point
 from ..core.inputs import as_args, as_rows
 from ..core.placement import beside
 from ..core.problem import Method, Problem, check_method
@@ -97,7 +98,7 @@ def solve_max(
     return beside((losses, given, x0), lambda: solve_here(options, history, progress))
 
 
-@full_precision
+@entry_point
 @in_tiles
 def minimize_max(
     loss: Callable[..., Array],

@@ -7,6 +7,7 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
+from ..core.entry import entry_point
 from ..core.inputs import as_args, check_count
 from ..core.placement import beside
 from ..core.problem import Method, check_method
@@ -17,7 +18,7 @@ from ..core.variables import Layout, flatten_start, split_arrays
 from ..cutting.oracle import BatchedOracle, HostRound, TracedRound
 from ..cutting.parallel_bundle import ParallelBundle
 from ..interior.method import SmoothedNewton
-from ..kernels.numerics import PyTree, Scalar, full_precision
+from ..kernels.numerics import PyTree, Scalar
 from ..linalg.dense import MOST_DENSE
 from ..lowering.constraints import Constraints, read_constraints
 from ..lowering.expression import Unreadable
@@ -47,12 +48,12 @@ def _minimize(
             with contextlib.suppress(Unreadable):
                 problem = pose_form(reader.result(), start, layout, given, options)
     if problem is not None:
-        return solve_form(problem, history, progress, method is None)[0]
+        return solve_form(problem, history, progress, method is None)
     chosen = bundle_for(start.size) if method is None or isinstance(method, SmoothedNewton) else method
     return solve_black_box(objective, start, layout, given, chosen, options, history, progress)[0]
 
 
-@full_precision
+@entry_point
 @in_tiles
 def minimize_nonsmooth(
     fn: Callable[..., Array] | BatchedOracle,

@@ -3,6 +3,7 @@
 The small problem lies under the whole, so its bound holds for the whole, however poor the choice of rows.
 """
 
+import functools
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -15,11 +16,10 @@ from ..core.counting import add, tally
 from ..core.problem import default_rtol, tolerance_of
 from ..core.solution import Solution, replace
 from ..core.status import Status
-from ..core.variables import join_arrays, split_arrays
 from ..evidence.gap import zero_value
 from ..evidence.verdict import judge, shown_by
 from ..interior.method import SmoothedNewton
-from ..kernels.numerics import finite_or, namespace
+from ..kernels.numerics import finite_or, huge, namespace, unit
 
 # Choices of rows of one size, which share their compiled queries, before the size is doubled.
 _TRIES = 3
@@ -36,17 +36,24 @@ class Pass(NamedTuple):
     queries: Any
 
 
+class Solved(NamedTuple):
+    """The small problem's result."""
+
+    solution: Solution  # with `weights` for all the rows, if it has any
+    x: Any  # flat
+    ray: Any  # along which it is unbounded, or zeros
+
+
 class Rows(Protocol):
     def around(self, x: Any) -> "Rows":
         """The same, with x for the pilot fit from which distances are measured."""
 
-    def solve(self, chosen: Any, pilot: Pass, options: dict[str, Any], is_sample: Any = False) -> tuple[Solution, Any]:
-        """The small problem's solution, with `weights` for all the rows if it has any, and its flat x."""
+    def solve(self, chosen: Any, pilot: Any, options: dict[str, Any], is_sample: Any = False) -> Solved: ...
 
     def read(self, x: Any) -> Pass: ...
 
 
-def _judged(inner: Solution, whole: Pass, options: dict[str, Any], is_whole: bool, is_spent: Any) -> Solution:
+def _judged(inner: Solution, whole: Pass, options: dict[str, Any], is_whole: Any, is_spent: Any) -> Solution:
     """The small problem's solution as one of the whole. It is `RUNNING` if other rows may yet do better."""
     xp, gap = namespace(whole.value), vars(inner)["gap"]
     # Without an atol, a success whose gap exceeds its value has shown that value to be zero to rounding.
@@ -63,6 +70,11 @@ def _judged(inner: Solution, whole: Pass, options: dict[str, Any], is_whole: boo
     rtol = default_rtol(whole.x) if options.get("rtol") is None else options["rtol"]
     status = judge(shown, whole.value, tolerance_of(rtol, options.get("atol"), abs(whole.value), zero))
     return replace(inner, value=whole.value, gap=gap, status=status)
+
+
+def sample_of(count: int, kept: int) -> np.ndarray:
+    """The places of `kept` rows, the same in every solve."""
+    return np.sort(np.random.default_rng(0).choice(count, kept, replace=False)).astype(np.int32)
 
 
 def _nearest(distances: Any, count: int) -> Any:
@@ -82,7 +94,7 @@ def solve_on_rows(rows: Rows, first: Solution, pilot: Pass, kept: int, options: 
     xp = namespace(distances)
     while True:
         chosen = xp.arange(count) if 2 * kept >= count else _nearest(distances, kept)
-        inner, x = rows.solve(chosen, pilot, options | {"max_rounds": most and max(most - rounds - 1, 1)})
+        inner, x, _ = rows.solve(chosen, pilot.x, options | {"max_rounds": most and max(most - rounds - 1, 1)})
         whole = rows.read(x)
         queries, rounds, tries = add(queries, inner._queries, whole.queries), rounds + int(inner.rounds) + 1, tries + 1
         found = _judged(inner, whole, options, len(chosen) == count, most is not None and rounds + 2 >= most)
@@ -96,35 +108,70 @@ def solve_on_rows(rows: Rows, first: Solution, pilot: Pass, kept: int, options: 
             kept *= 4
 
 
-def compile_on_rows(rows: Rows, start: Array, count: int, kept: int, options: dict[str, Any]) -> tuple[Solution, Array]:
-    """The same as one compiled loop, in which `kept` cannot grow. Also whether it came to a verdict.
+def _exchanged(chosen: Array, inner: Solution, distances: Array, is_sample: Array) -> tuple[Array, Array]:
+    """The next rows, and whether any that matters is new. Half are the nearest, and the others stay.
 
-    Its first pass solves a sample, so that the program holds one copy of the small problem's solver.
+    Those stay first that the last solution rests on. So the small problem's minimum cannot fall, and the nearest rows
+    raise it unless it is that of the whole.
     """
-    sample = np.sort(np.random.default_rng(0).choice(count, kept, replace=False)).astype(np.int32)
+    nearest, weights = largest_indices(-distances, len(chosen)), vars(inner)["weights"]
+    new = nearest[: len(chosen) // 2]
+    is_among = lambda these, those: set_at(jnp.zeros(len(distances), bool), those, True)[these]
+    is_idle = False if weights is None else ~(weights[chosen] > 0)
+    staying = chosen[jnp.argsort(jnp.where(is_among(chosen, new), 2, is_idle), stable=True)]
+    mixed = jnp.concatenate([new, staying[: len(chosen) - len(new)]])
+    return jnp.where(is_sample, nearest, mixed), (~is_among(new, chosen) & (distances[new] < 0)).any()
+
+
+def _far_along(x: Array, ray: Array) -> Array:
+    """The point on the ray at which squares are about to overflow. The rows that matter there may stop the ray.
+
+    Without a ray it is x.
+    """
+    return x + huge(x) ** 0.4 * unit(ray)
+
+
+class _Exchange(NamedTuple):
+    pilot: Array
+    chosen: Array
+    tries: Array
+    found: Any  # the last solution, with the rounds and queries of all
+    is_done: Array
+
+
+def compile_on_rows(
+    rows: Rows, start: Array, count: int, kept: int, options: dict[str, Any], may_give_up: bool
+) -> tuple[Solution, Array | bool]:
+    """`solve_on_rows` as one compiled loop, in which rows are exchanged, since `kept` cannot grow.
+
+    Its first pass solves a sample, so that the program holds one copy of the small problem's solver. Returns the
+    solution and whether it has a verdict, which is sure unless it `may_give_up` after a few tries.
+    """
     most = SmoothedNewton.default_rounds if options.get("max_rounds") is None else options["max_rounds"]
-    rtol, frames = default_rtol(start) if options.get("rtol") is None else options["rtol"], []
+    rtol = default_rtol(start) if options.get("rtol") is None else options["rtol"]
 
-    def attempt(x: Array, joined: Array, tries: Array, rounds: Array, queries: Array) -> tuple:
-        near, is_sample = rows.around(x), tries == 0
-        pilot = near.read(x)
-        nearest = lambda _: largest_indices(jnp.where(joined, np.inf, -pilot.distances), kept)
-        own = {
-            "rtol": jnp.where(is_sample, ROUGH, rtol),
-            "max_rounds": jnp.maximum((most - rounds - 1) // (1 + is_sample), 1),
-        }
-        inner, end = near.solve(when(~is_sample, nearest, jnp.asarray(sample)), pilot, options | own, is_sample)
-        whole = near.read(end)
-        queries, rounds = add(queries, inner._queries, whole.queries), rounds + inner.rounds + 1
-        found = replace(_judged(inner, whole, options, False, rounds + 2 >= most), _queries=queries, rounds=rounds)
-        arrays, frame = split_arrays(found, lambda leaf: isinstance(leaf, Array))
-        frames.append(frame)
-        joined |= ~is_sample & (whole.distances < 0)
-        state = select(is_sample, finite_or(end), x), joined, tries + 1, rounds, queries
-        return state, arrays, ~is_sample & (found.status != Status.RUNNING.value)
+    def attempt(now: _Exchange, rounds: Array, queries: Array) -> _Exchange:
+        is_sample = now.tries == 0
+        budget = jnp.maximum((most - rounds - 1) // (1 + is_sample), 1)
+        own = options | {"rtol": jnp.where(is_sample, ROUGH, rtol), "max_rounds": budget}
+        inner, x, ray = rows.around(now.pilot).solve(now.chosen, now.pilot, own, is_sample)
+        pilot = select(is_sample, finite_or(x), now.pilot)
+        near = rows.around(pilot)
+        whole = near.read(x)
+        rounds, queries = rounds + inner.rounds + 1, add(queries, inner._queries, whole.queries)
+        judged = functools.partial(_judged, inner, whole, options, is_spent=rounds + 2 >= most)
+        is_open = lambda solution: is_sample | (solution.status == Status.RUNNING.value)
 
-    first = jnp.asarray(start), jnp.zeros(count, bool), np.int32(0), np.int32(0), tally(0)
-    blank: Any = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, *first)[1:])
-    carry: Any = first, *blank
-    _, arrays, is_done = loop(lambda now: ~now[2] & (now[0][2] <= _TRIES), lambda now: attempt(*now[0]), carry)
-    return join_arrays(arrays, frames[0]), is_done
+        def exchange(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            return _exchanged(now.chosen, inner, near.read(_far_along(x, ray)).distances, is_sample)
+
+        chosen, has_new_rows = when(is_open(judged(False)), exchange, (now.chosen, np.True_))
+        # If no row that matters was left out, what stopped the small problem would stop the whole.
+        found = replace(judged(not may_give_up and ~has_new_rows), _queries=queries, rounds=rounds)
+        return _Exchange(pilot, chosen, now.tries + 1, found, ~is_open(found))
+
+    first = _Exchange(jnp.asarray(start), jnp.asarray(sample_of(count, kept)), jnp.int32(0), None, jnp.asarray(False))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: attempt(first, jnp.int32(0), tally(0)).found))
+    step = lambda now: attempt(now, now.found.rounds, now.found._queries)
+    end = loop(lambda now: ~now.is_done & (not may_give_up or now.tries <= _TRIES), step, first._replace(found=blank))
+    return end.found, not may_give_up or end.is_done

@@ -7,6 +7,7 @@ from typing import Any
 from jax import Array
 
 from ..atoms.remainder import Curve
+from ..core.entry import entry_point
 from ..core.inputs import as_args
 from ..core.placement import beside
 from ..core.problem import Method, Problem, check_method, pose
@@ -15,7 +16,7 @@ from ..core.tiles import in_tiles
 from ..core.variables import Layout, flatten_start
 from ..cutting.oracle import TracedRound
 from ..interior.method import SmoothedNewton
-from ..kernels.numerics import PyTree, Scalar, full_precision
+from ..kernels.numerics import PyTree, Scalar
 from ..lowering.constraints import Constraints, read_constraints
 from ..lowering.expression import Unreadable
 from ..lowering.reader import Reader
@@ -57,7 +58,7 @@ def _minimize(
     if given is not None or isinstance(chosen, SmoothedNewton):
         check_takes_constraints(chosen, NewtonCG)
         if (problem := _in_standard_form(objective, start, layout, given, options)) is not None:
-            return solve_form(problem, history, progress, not isinstance(chosen, SmoothedNewton))[0]
+            return solve_form(problem, history, progress, not isinstance(chosen, SmoothedNewton))
         black_box = TracedRound(objective, objective.batch_limit, None)
         return solve_black_box(black_box, start, layout, given, bundle_for(start.size), options, history, progress)[0]
     problem = pose(objective.kept_beside(start), start, layout, chosen, **options)
@@ -66,7 +67,7 @@ def _minimize(
     return with_implicit_derivatives(solution, x, problem)
 
 
-@full_precision
+@entry_point
 @in_tiles
 def minimize(
     fn: Callable[..., Array],

@@ -6,13 +6,14 @@ from typing import Any
 from jax import Array
 
 from ..core.derivatives import with_envelope
+from ..core.entry import entry_point
 from ..core.inputs import as_args, as_key
 from ..core.placement import beside
 from ..core.problem import Method, check_method, pose
 from ..core.solution import Solution
 from ..core.tiles import in_tiles
 from ..core.variables import flatten_start
-from ..kernels.numerics import PyTree, Scalar, full_precision
+from ..kernels.numerics import PyTree, Scalar
 from ..reading.tracing import trace
 from .driver import solve
 
@@ -21,7 +22,7 @@ def _sampled(x: PyTree, key: Array, fn: Callable[..., Array], sample: Callable[[
     return fn(x, sample(key), *args)
 
 
-@full_precision
+@entry_point
 @in_tiles
 def minimize_stochastic(
     fn: Callable[..., Array],

@@ -95,19 +95,24 @@ def _suits_block_pivots(problem: Problem) -> bool:
     return int(problem.max_rounds) > 8 * MOST_PIVOTS and not is_staging() and not is_split(problem)
 
 
-def solve_form(problem: Problem, history: bool, progress: bool, may_pivot: bool = False) -> tuple[Solution, Array]:
-    """Also its x as a flat vector."""
+def solve_by_interior(problem: Problem, history: bool, progress: bool) -> tuple[Solution, Array, Array]:
+    """The solution by `SmoothedNewton`, its x as a flat vector, and the ray that shows it unbounded, or zeros."""
+    solution, x, state = solve(SmoothedNewton(), problem, history, progress)
+    solution = with_first_derivatives(solution, x, problem, state, interior.lagrangian, interior.x_tangent)
+    return solution, x, state.ray[: x.size]
+
+
+def solve_form(problem: Problem, history: bool, progress: bool, may_pivot: bool = False) -> Solution:
+    """The solution of a standard form, by pivots where they are allowed and suit it."""
     if may_pivot and _suits_active_set(problem):
         solution, x, witness = solve(ActiveSet(), problem, history, progress)
-        return with_first_derivatives(solution, x, problem, (x, witness), pivoted.lagrangian, pivoted.x_tangent), x
+        return with_first_derivatives(solution, x, problem, (x, witness), pivoted.lagrangian, pivoted.x_tangent)
     spent = None
     if may_pivot and not (history or progress) and _suits_block_pivots(problem):
-        spent, x, _ = solve(BlockPivots(), problem, False, False)
+        spent = solve(BlockPivots(), problem, False, False)[0]
         if spent.success:
-            return replace(spent, _x_has_derivative=True), x
-    solution, x, state = solve(SmoothedNewton(), left_by(spent, problem), history, progress)
-    solution = counting(spent, solution)
-    return with_first_derivatives(solution, x, problem, state, interior.lagrangian, interior.x_tangent), x
+            return replace(spent, _x_has_derivative=True)
+    return counting(spent, solve_by_interior(left_by(spent, problem), history, progress)[0])
 
 
 def bundle_for(size: int) -> ParallelBundle:

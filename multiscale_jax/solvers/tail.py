@@ -30,10 +30,13 @@ from ..lowering.constraints import Constraints
 from ..lowering.expression import Expression, Unreadable, applied, summed, total
 from ..lowering.reader import Reader
 from ..reading.tracing import Traced, trace
-from .rows import ROUGH, Pass, compile_on_rows, solve_on_rows
-from .structured import bundle_for, pose_form, solve_black_box, solve_form
+from .rows import ROUGH, Pass, Solved, compile_on_rows, sample_of, solve_on_rows
+from .structured import bundle_for, pose_form, solve_black_box, solve_by_interior
 
 _LEAST_ROWS = 1024
+# The interior-point method keeps over a hundred numbers for each row. A compiled program reserves them whether it runs
+# that solve or not, which for so many rows is about a gigabyte.
+_MOST_RESERVED = 2**20
 
 
 def check_tail(tail: Any) -> None:
@@ -104,8 +107,7 @@ class _Tail(NamedTuple):
     share: Any  # `None` for the maximum
     progress: bool
 
-    def solve_whole(self, options: dict[str, Any], history: bool) -> tuple[Solution, Array]:
-        """Also its x as a flat vector."""
+    def solve_whole(self, options: dict[str, Any], history: bool) -> Solved:
         losses, given, start, layout, constraints, share, progress = self
         each, problem = trace(_each, start, layout, (), given, "loss", is_scalar=False), None
         with contextlib.suppress(Unreadable):
@@ -115,12 +117,12 @@ class _Tail(NamedTuple):
                 problem = pose_form(worst, start, layout, constraints, options, share is not None, has_weights=True)
         if problem is None:
             return self._solve_by_bundle(options, history)
-        solution, x = solve_form(problem, history, progress)
+        solution, x, ray = solve_by_interior(problem, history, progress)
         if share is not None:
             solution = _restated(solution, _read(*held_fixed((losses, share)), x).value)
-        return _counted(solution, losses), x
+        return Solved(_counted(solution, losses), x, ray)
 
-    def _solve_by_bundle(self, options: dict[str, Any], history: bool) -> tuple[Solution, Array]:
+    def _solve_by_bundle(self, options: dict[str, Any], history: bool) -> Solved:
         losses, given, start, layout, constraints, share, progress = self
         fixed = jax.device_put((np.zeros(losses.count, start.dtype), share))
         fn = trace(_as_black_box, start, layout, (), (*fixed, *given), "loss")
@@ -129,14 +131,12 @@ class _Tail(NamedTuple):
             objective, start, layout, constraints, bundle, options, history, progress
         )
         weights = np.nan * fixed[0] if witness is None else _weights(held_fixed(fn), witness, x)
-        return replace(_counted(solution, losses), weights=weights), x
+        return Solved(replace(_counted(solution, losses), weights=weights), x, 0 * x)
 
     def around(self, x: Any) -> "_Tail":
         return self
 
-    def solve(
-        self, chosen: Any, pilot: Pass | None, options: dict[str, Any], is_sample: Any = False
-    ) -> tuple[Solution, Any]:
+    def solve(self, chosen: Any, pilot: Any, options: dict[str, Any], is_sample: Any = False) -> Solved:
         count, share = self.losses.count, self.share
         data = take_rows(small_to_host(self.losses.data), chosen)
         data = jax.tree.map(lambda leaf: leaf if isinstance(leaf, Array) else jax.device_put(leaf), data)
@@ -144,13 +144,24 @@ class _Tail(NamedTuple):
             share = select(is_sample, namespace(share).minimum(share * (count / len(chosen)), 1), share)
         losses = dataclasses.replace(self.losses, data=data, count=len(chosen))
         part = self._replace(losses=losses, given=(self.given[0], data, *self.given[2:]), share=share)
-        inner, x = small_to_host(part.solve_whole(options, False))
+        inner, x, ray = small_to_host(part.solve_whole(options, False))
         xp = namespace_for(count) if on_host(chosen) else jnp
         weights = set_at(xp.zeros(count, x.dtype), chosen, vars(inner)["weights"])
-        return replace(inner, weights=weights), x
+        return Solved(replace(inner, weights=weights), x, ray)
 
     def read(self, x: Any) -> Pass:
         return _read(self.losses, self.share, x)
+
+
+def _compiled(whole: _Tail, kept: int, options: dict[str, Any]) -> Solution:
+    """The solve on `kept` rows, and if they prove too few, on as many as a program can reserve memory for."""
+    count, most = whole.losses.count, max(_MOST_RESERVED, 2 * kept)
+    in_full = lambda: whole.solve_whole(options, False).solution
+    on_few = lambda: compile_on_rows(whole, whole.start, count, kept, options, may_give_up=True)
+    if count <= 2 * most:
+        return with_shortcut(in_full, on_few)
+    on_most = lambda: compile_on_rows(whole, whole.start, count, most, options, may_give_up=False)[0]
+    return with_shortcut(in_full, lambda: (with_shortcut(on_most, on_few), True))
 
 
 def solve_tail(
@@ -171,7 +182,7 @@ def solve_tail(
         # A tail of less than one loss is the maximum.
         share = namespace(tail).minimum(1 / (tail * losses.count), 1).astype(start.dtype)
     whole = _Tail(losses, given, start, layout, constraints, share, progress)
-    in_full = lambda: whole.solve_whole(options, history)[0]
+    in_full = lambda: whole.solve_whole(options, history).solution
     if (
         history
         or losses.mesh
@@ -184,9 +195,8 @@ def solve_tail(
     if 4 * kept > losses.count:
         return in_full()
     if is_staging():
-        return with_shortcut(in_full, lambda: compile_on_rows(whole, start, losses.count, kept, options))
-    sample = np.sort(np.random.default_rng(0).choice(losses.count, kept, replace=False))
-    first, x = whole.solve(sample, None, options | {"rtol": ROUGH}, is_sample=True)
+        return _compiled(whole, kept, options)
+    first, x, _ = whole.solve(sample_of(losses.count, kept), start, options | {"rtol": ROUGH}, is_sample=True)
     with np.errstate(all="ignore"):
         return solve_on_rows(whole, first, whole.read(x), kept, options)
 

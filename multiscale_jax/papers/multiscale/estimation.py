@@ -10,11 +10,12 @@ from jax import Array
 
 from ...core.compiling import to_host
 from ...core.control import is_staging, is_traced, largest_indices
+from ...core.entry import entry_point
 from ...core.inputs import as_args, as_key
 from ...core.problem import host_normal
 from ...core.variables import flatten_start
 from ...evidence.spectrum import FINE_STEPS_PER_OCTAVE, Spectrum, survey_at
-from ...kernels.numerics import PyTree, full_precision, namespace
+from ...kernels.numerics import PyTree, namespace
 from ...reading.smooth import evaluate
 from ...reading.tracing import trace
 from .bands import Levels, merge_levels
@@ -51,7 +52,7 @@ def cheapest_levels(spectrum: Spectrum, scheme: Scheme, most: int) -> Levels:
     return merge_levels(lows, highs, splits[costs.argmin()] & wide)
 
 
-@full_precision
+@entry_point
 def estimate_bands(
     fn: Callable[..., Array], x0: PyTree, args: tuple = (), *, key: Array | None = None
 ) -> tuple[tuple[float, float], ...]:
