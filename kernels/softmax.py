@@ -52,8 +52,9 @@ def softmax_value_and_grad(
 ) -> tuple[Any, ...]:
     """T·log Σ exp(loss(x, row)/T) and its gradient in `x`, in one pass over the data.
 
-    Blocks of `block_size` rows are merged under a running maximum, so each row is read from memory
-    once. By default a loss that keeps only a few numbers for each row needs no blocks. Pass `block_size=N`
+    Blocks of `block_size` rows are merged under a running maximum, so a CPU reads each row from memory
+    once. A GPU's blocks outgrow its cache, and it reads them twice: for the losses, and for the gradient.
+    By default a loss that keeps only a few numbers for each row needs no blocks. Pass `block_size=N`
     for data that is sharded over devices. With `return_losses`, the N losses come third.
 
     Examples:

@@ -1,7 +1,7 @@
 # %% [markdown]
 # # A scaling experiment
 #
-# Time against the number of rows, in float32. It runs unchanged on whatever device JAX finds.
+# Time against the number of rows, in float32. It picks its sizes by the device that JAX finds.
 
 # %%
 import os
@@ -13,8 +13,11 @@ import matplotlib.pyplot as plt
 
 import multiscale_jax as msj
 
-sizes = [3000, 100_000] if os.environ.get("SMALL") else [10_000, 100_000, 1_000_000, 4_000_000]
-device = jax.devices()[0].device_kind
+device = jax.devices()[0]
+# An accelerator gives a quarter of its memory to the largest table, whose rows take 128 bytes each.
+memory = (device.memory_stats() or {}).get("bytes_limit")
+most_rows = min(memory // 4 // 128, 64_000_000) if memory else 4_000_000
+sizes = [3000, 100_000] if os.environ.get("SMALL") else [most_rows // 4**power for power in (4, 3, 2, 1, 0)]
 
 # %% [markdown]
 # The data is made on the device. The first call, which includes any compiling, is timed apart.
@@ -29,12 +32,12 @@ for rows in sizes:
     solution, seconds, cold = table.solutions["default"], table.seconds["default"], table.first_call["default"]
     assert solution.success, solution
     timings.append((seconds, cold))
-    print(f"{rows:>9,} rows: {seconds:.3f} s, {int(solution.queries) / rows:.1f} passes; first call {cold:.1f} s")
+    print(f"{rows:>10,} rows: {seconds:.3f} s, {int(solution.queries) / rows:.1f} passes; first call {cold:.1f} s")
 
 # %%
 figure, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
 ax.loglog(sizes, timings, "o-", label=["later calls", "first call"])
-ax.set(xlabel="rows", ylabel="seconds", title=f"Chebyshev fit, 32 columns, on {device}")
+ax.set(xlabel="rows", ylabel="seconds", title=f"Chebyshev fit, 32 columns, on {device.device_kind}")
 ax.legend()
 Path("out").mkdir(exist_ok=True)
 figure.savefig("out/scaling.png")

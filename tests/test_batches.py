@@ -20,6 +20,7 @@ from bench.batches import by_daqp, our_program, programs
 from bench.problems import absolute_residual, regression, separable
 from multiscale_jax.core import tiles
 from multiscale_jax.core.reductions import inner_products
+from multiscale_jax.solvers import rows, tail
 
 
 def tiles_of(members):
@@ -150,6 +151,22 @@ def test_a_tall_tail_under_jit_reads_few_rows_and_has_the_derivative_of_the_whol
     assert found.queries < 15 * 20_000
     signed = np.asarray(expected.weights) * np.sign(y - design @ np.asarray(expected.x))
     np.testing.assert_allclose(jax.grad(jax.jit(lambda y: fit(y).value))(y), signed, atol=1e-8)
+
+
+def test_a_very_tall_tail_under_jit_exchanges_rows_and_reserves_no_memory_for_the_whole(monkeypatch):
+    """Only three rows stop the loss from falling along the first axis, and a sample misses them."""
+    monkeypatch.setattr(tail, "_MOST_RESERVED", 0)
+    monkeypatch.setattr(rows, "_TRIES", 0)
+    unbounded, y = regression(20_000, 10)
+    unbounded[:, 0] = -abs(unbounded[:, 0]) - 0.1
+    bounded = unbounded.copy()
+    bounded[[5, 7000, 15_000], 0] = 5000
+    signed = lambda x, row: row[0] @ x - row[1]
+    fit = lambda *data: msj.minimize_max(signed, np.zeros(10), data, tail=0.002)
+    compiled = jax.jit(fit).lower(bounded, y).compile()
+    assert "f64[20000,11]" not in compiled.as_text() and "f64[2048,11]" in compiled.as_text()
+    assert_solved(compiled(bounded, y), float(fit(bounded, y).value))
+    assert compiled(unbounded, y).status == msj.Status.UNBOUNDED
 
 
 def test_a_table_too_large_to_make_dense_stays_sparse_under_jit_or_is_refused(dtype):

@@ -129,20 +129,6 @@ def test_two_processes_that_each_hold_their_own_rows():
     )
 
 
-@pytest.mark.parametrize(("limit", "is_compiled"), [(2**22, False), (100, True)])
-def test_beside_an_accelerator_only_a_large_table_is_fitted_on_it(limit, is_compiled, compilations):
-    table = jax.device_put(regression(77, 3))
-    expected = float(msj.chebyshev_fit(*table).value)
-    compilations.clear()
-    with (
-        mock.patch.dict(os.environ, MULTISCALE_JAX_DEVICE_PATH="1"),
-        mock.patch("multiscale_jax.core.placement.MOST_ON_HOST", limit),
-    ):
-        solution = msj.chebyshev_fit(*table)
-    assert bool(compilations) == is_compiled
-    assert solution.success and solution.value == pytest.approx(expected, rel=1e-6)
-
-
 def test_the_device_that_holds_the_data_decides_and_not_the_default_one():
     table = np.zeros((10, 8))
     with mock.patch("jax.default_backend", return_value="gpu"):

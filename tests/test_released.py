@@ -13,7 +13,7 @@ import pytest
 import multiscale_jax as msj
 
 RELEASED = Path(__file__).parent / "released"
-INTERFACES = {version: json.loads((RELEASED / f"interface_{version}.json").read_text()) for version in (1, 2)}
+INTERFACES = {version: json.loads((RELEASED / f"interface_{version}.json").read_text()) for version in (1, 2, 3)}
 # At the released value the wall hid nothing.
 CORRECTED_DEFAULTS = {("shielded_nemirovski", "constant")}
 
@@ -71,3 +71,15 @@ def test_a_stored_solution_with_multipliers_opens_whole():
         np.testing.assert_allclose(solution.multipliers.constraints, [[1.5], [0]], atol=1e-5)
         assert solution.history.value[solution.history.length - 1] == solution.value
         assert solution.history.queries[solution.history.length - 1] == solution.queries
+
+
+def test_a_stored_solution_of_a_tail_opens_whole():
+    """The level x ≤ 1/2 that lies nearest, in the mean, to the two farthest of 0, 1, 2 and 10."""
+    stored = pickle.loads((RELEASED / "solution_3.pickle").read_bytes())
+    for solution in (stored, pickle.loads(pickle.dumps(stored)), jax.tree.map(lambda leaf: leaf, stored)):
+        assert solution.success and solution.x == {"level": 0.5} and solution.violation == 0
+        assert solution.value == pytest.approx(5.5) and solution.gap < 1e-13
+        assert (int(solution.queries), int(solution.rounds), int(solution.history.length)) == (48, 9, 8)
+        np.testing.assert_allclose(solution.weights, [0, 0, 0.5, 0.5], atol=1e-9)
+        np.testing.assert_allclose(solution.multipliers.bounds, [1])
+        assert solution.history.value[-1] == solution.value

@@ -4,9 +4,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+from bench import waits
+
 COUNTING = """
 import jax, jax.numpy as jnp, numpy as np
 from bench import waits
+jax.config.update("jax_enable_x64", True)
 with waits.counter() as count:
 """
 
@@ -30,3 +35,11 @@ def test_each_test_of_a_loop_and_each_answer_is_a_wait():
         "print(*(count(lambda: loop(np.float32(2**25))) for loop in (halve, flag, scan)))",
     )
     assert (tested, flagged, known) == (26 + 1, 26 + 1, 1)
+
+
+@pytest.mark.parametrize("name", waits.PROBLEMS)
+def test_the_accelerators_path_waits_half_as_often(name):
+    figures = counted(f"print(*waits.waits_and_rounds(count, *waits.PROBLEMS[{name!r}]))")
+    (eager, jitted, rounds), (fewer_eager, fewer_jitted, own_rounds) = figures[:3], figures[3:]
+    assert 2 * fewer_eager <= eager and 2 * fewer_jitted <= jitted
+    assert own_rounds <= 1.25 * rounds

@@ -52,6 +52,12 @@ def namespace_for(size: int) -> Any:
     return jnp if size > MOST_ON_HOST and is_on_accelerator() and not is_staging() else np
 
 
+def large_to_device(tree: T) -> T:
+    """`tree` with NumPy's large arrays on the accelerator, to which each call of a program would else copy them."""
+    is_due = lambda leaf: isinstance(leaf, np.ndarray) and stays_on_device(leaf)
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if is_due(leaf) else leaf, tree)
+
+
 def placed_like(array: Array, new: np.ndarray) -> Array:
     """`new` as a JAX array, on the device that `array` is committed to, if there is one."""
     return jax.device_put(new, array.sharding if array.committed else None)
@@ -66,4 +72,6 @@ def beside(data: PyTree, solve: Callable[[], T]) -> T:
     leaves, structure = jax.tree.flatten(result)
     if is_traced(leaves):
         return result
-    return jax.tree.unflatten(structure, jax.device_put(leaves, None if is_split(leaves) else device))
+    if is_split(leaves):
+        return jax.tree.map(jnp.asarray, result)
+    return jax.tree.unflatten(structure, jax.device_put(leaves, device))

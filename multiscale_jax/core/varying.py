@@ -38,7 +38,7 @@ def unmarked(tree: T) -> T:
     return jax.tree.map(lambda leaf: _mark.bind(leaf, axes=frozenset()) if _axes_of(leaf) else leaf, tree)
 
 
-def _unchecked(fn: Callable[..., list]) -> Callable[..., list]:
+def _unchecked(fn: Callable[..., T]) -> Callable[..., T]:
     """`fn` in a `shard_map` over the axes that are manual already, which splits nothing."""
     axes = set(jax.sharding.get_abstract_mesh().manual_axes)
     return jax.shard_map(fn, in_specs=PartitionSpec(), out_specs=PartitionSpec(), axis_names=axes, check_vma=False)
@@ -47,7 +47,7 @@ def _unchecked(fn: Callable[..., list]) -> Callable[..., list]:
 def on_each_device(solve: Callable[[], T]) -> T:
     """`solve()` inside a `shard_map`, for each device by itself."""
     closures: list[Closure] = []
-    jax.eval_shape(_unchecked(lambda: closures.append(Closure.of(solve)) or []))
+    jax.eval_shape(_unchecked(lambda: closures.append(Closure.of(solve))))
     program, read, frame = closures[0]
     axes = frozenset().union(*map(_axes_of, read))
     # Without the check, JAX would give a sum over the devices the wrong derivative.

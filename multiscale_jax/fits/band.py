@@ -55,7 +55,8 @@ class Band(NamedTuple):
         excess = self.design @ x - self.targets if excess is None else excess
         noise = epsilon(x) * (self.peaks @ abs(x) + self.weights @ abs(self.targets))
         distances = namespace(excess).where(self.is_above, excess, -excess) / self.leverage
-        return Pass(x, *small_to_host((self.value(x, excess), noise)), distances, tally(1))
+        value, noise = small_to_host((self.value(x, excess), noise))
+        return Pass(x, value, noise, distances, tally(1))
 
     def solve(self, chosen: Any, pilot: Any, options: dict[str, Any], is_sample: Any = False) -> Solved:
         xp, rest = namespace(self.is_above), set_at(self.weights, chosen, 0)

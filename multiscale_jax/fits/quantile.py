@@ -187,7 +187,7 @@ def _fit_table(
     settings = {"radius": limits["radius"], "rtol": rtol, "atol": atol, **rest}
     if is_sparse(design) and size > MOST_DENSE:
         hinges = Box(-quantile * weights, (1 - quantile) * weights)
-        return _fit_wide(design, *to_host((b, hinges, penalty)), settings, history, progress)
+        return _fit_wide(design, to_host(b), to_host(hinges), to_host(penalty), settings, history, progress)
     if isinstance(chosen, SmoothedNewton) and size <= MOST_DENSE:
         given = read_constraints(limits["bounds"], limits["constraints"], zeros, flat_layout(zeros))
         with contextlib.suppress(Unreadable):  # a constraint may be

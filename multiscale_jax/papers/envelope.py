@@ -141,6 +141,7 @@ class Envelope(NamedTuple):
         solved = weights @ errors + _fall(weights @ slopes, region) < xp.min(floors)
         weights = xp.where(solved, weights, xp.arange(floors.size) == xp.argmin(floors))
         lightest = largest_indices(xp.where(self.valid, -weights, 1)[_RESERVED:], self.spare.size).astype(np.int32)
-        cuts = Cuts(*(_with_mixture(part, weights) for part in self.cuts[:-1]), self.cuts.duals)
+        heights, slopes, magnitudes = (_with_mixture(part, weights) for part in self.cuts[:-1])
+        cuts = Cuts(heights, slopes, magnitudes, self.cuts.duals)
         valid = set_at(self.valid, _MIXTURE, self.valid.any())
         return Envelope(cuts, valid, self.mass, _RESERVED + lightest, 0 * self.cursor, weights)

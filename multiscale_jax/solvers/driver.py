@@ -19,7 +19,7 @@ from ..core.compiling import quick_jit, to_host
 from ..core.control import cast_like, for_any_member, for_each_member, held_fixed, is_staging, is_traced, on_host
 from ..core.counting import add
 from ..core.history import Recorder
-from ..core.placement import steps_on_host
+from ..core.placement import large_to_device, steps_on_host
 from ..core.problem import Method, Problem, Report
 from ..core.progress import Observer, ProgressBar
 from ..core.solution import Solution, replace
@@ -169,13 +169,9 @@ def _may_use_host(method: Method, problem: Problem) -> bool:
     return steps_on_host(problem, lambda: 0 if is_tied else method.state_size(problem))
 
 
-def _run_in_slices(
-    programs: _Programs, problem: Problem, observer: Observer | None, may_use_host: bool
-) -> tuple[Solution, Array, PyTree]:
-    problem = jax.device_put(problem)  # or each slice would copy NumPy's arrays again
-    run = programs.start(problem)
-    steps, phase = 1, int(run.report.phase)
-    is_light = [may_use_host and hasattr(step, "is_light") for step in programs.steps.method.phases(problem)]
+def _run_in_slices(programs: _Programs, problem: Problem, run: _Run, observer: Observer | None) -> _Run:
+    steps, phase, method = 1, int(run.report.phase), programs.steps.method
+    is_light = [hasattr(step, "is_light") and _may_use_host(method, problem) for step in method.phases(problem)]
     try:
         while int(run.status) == Status.RUNNING:
             began = time.perf_counter()
@@ -190,7 +186,7 @@ def _run_in_slices(
             run, previous, phase = _observed(observer, run), phase, int(run.report.phase)
             speedup = _SECONDS_PER_CALL / (time.perf_counter() - began)
             steps = max(1, int(steps * min(speedup, 16))) if phase == previous and observer is None else 1
-        return programs.finish(problem, run)
+        return run
     finally:
         if programs.steps.bar:
             programs.steps.bar.close()
@@ -220,10 +216,12 @@ def solve(method: Method, problem: Problem, history: bool, progress: bool | Obse
     programs = lambda: _programs(method, *shown, jax.tree.structure(problem))
     if is_traced(problem) or is_staging():
         solution, flat, witness = programs().whole(_unfolded(problem))
-    elif (may_use_host := _may_use_host(method, problem)) and (hosted := method.for_host(problem)):
+    elif _may_use_host(method, problem) and (hosted := method.for_host(problem)):
         solution, flat, witness = _run_on_host(_steps(method, *shown), hosted, observer)
     else:
-        solution, flat, witness = _run_in_slices(programs(), problem, observer, may_use_host)
+        compiled, problem = programs(), large_to_device(problem)
+        run = _run_in_slices(compiled, problem, compiled.start(problem), observer)
+        solution, flat, witness = compiled.finish(problem, run)
     return replace(solution, x=join_arrays(vars(solution)["x"], problem.layout.frame)), flat, witness
 
 

@@ -165,7 +165,7 @@ def compile_on_rows(
         def exchange(_: tuple[Array, Array]) -> tuple[Array, Array]:
             return _exchanged(now.chosen, inner, near.read(_far_along(x, ray)).distances, is_sample)
 
-        chosen, has_new_rows = when(is_open(judged(False)), exchange, (now.chosen, np.True_))
+        chosen, has_new_rows = when(is_open(judged(False)), exchange, (now.chosen, jnp.asarray(True)))
         # If no row that matters was left out, what stopped the small problem would stop the whole.
         found = replace(judged(not may_give_up and ~has_new_rows), _queries=queries, rounds=rounds)
         return _Exchange(pilot, chosen, now.tries + 1, found, ~is_open(found))

@@ -119,7 +119,7 @@ class _Tail(NamedTuple):
             return self._solve_by_bundle(options, history)
         solution, x, ray = solve_by_interior(problem, history, progress)
         if share is not None:
-            solution = _restated(solution, _read(*held_fixed((losses, share)), x).value)
+            solution = _restated(solution, _read(held_fixed(losses), held_fixed(share), x).value)
         return Solved(_counted(solution, losses), x, ray)
 
     def _solve_by_bundle(self, options: dict[str, Any], history: bool) -> Solved:

@@ -126,7 +126,7 @@ class Supervisor(NamedTuple):
 
         fits = rounds <= budget
         # A long run of cheap steps is looked at only now and then, since looking costs more than a step.
-        longest = namespace(rounds).minimum(patience // 32 // rounds + 1, 1024)
+        longest = namespace(patience, rounds).minimum(patience // 32 // rounds + 1, 1024)
         stride = jnp.minimum(longest, budget // rounds)
         point, memory = _outer_steps(advance, stride, longest, rounds, (state.point, state.memory))
         size, moved = norm(point.gradient), point.x - state.point.x
