@@ -8,7 +8,7 @@ export XLA_PYTHON_CLIENT_PREALLOCATE := false
 # A machine with a GPU may have no network, so `make gpu` takes a Python that has its packages as it is.
 GPU_NEEDS := "import importlib.util as u; exit(not all(map(u.find_spec, ['jax', 'optax', 'chex', 'pytest'])))"
 GPU_PYTHON := $(shell $(PYTHON) -c $(GPU_NEEDS) && echo $(PYTHON))
-GPU_RUN := env PYTHONPATH=$(CURDIR):$(PYTHONPATH) $(or $(GPU_PYTHON),$(VENV)/bin/python)
+GPU_RUN := env PYTHONPATH=$(CURDIR)$(addprefix :,$(PYTHONPATH)) $(or $(GPU_PYTHON),$(VENV)/bin/python)
 # Compiling is most of its time, so its tests run in several processes.
 JOBS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count(), 12))")
 

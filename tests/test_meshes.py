@@ -87,6 +87,14 @@ def test_inside_shard_map_the_start_the_arguments_and_the_key_may_vary():
     np.testing.assert_allclose(on_each_device(solve)(*split(POINTS)), POINTS, atol=1e-5)
 
 
+def test_inside_shard_map_an_objective_may_close_over_varying_data_in_a_custom_rule():
+    def residuals(design, y):
+        fit = msj.minimize(lambda x: jnp.logaddexp(design @ x - y, y - design @ x).sum(), jnp.zeros(3))
+        return (jnp.tanh(design @ fit.x - y) @ design)[None]
+
+    np.testing.assert_allclose(on_each_device(residuals)(*split(DESIGN, Y)), 0, atol=1e-4)
+
+
 def test_inside_shard_map_an_objective_that_sums_over_devices_is_refused():
     solve = lambda y: msj.minimize(lambda x: jax.lax.psum(jnp.sum((x - y) ** 2), "devices"), jnp.zeros(1)).x
     with pytest.raises(ValueError, match="each device solves its own problem"):

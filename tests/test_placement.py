@@ -59,7 +59,7 @@ LARGE = {
     "quantile": (weighted_quantile, (400_000, 4), 0.2),
     "tail": (large.worst_row(tail=0.001), (600_000, 4), 0.2),
     "deviations": (large.least_deviations(), (3000, 150), 0.5),
-    "huber": (large.regression_by(large.huber), (3000, 150), 0.5),
+    "huber": (large.regression_by(large.huber), (2000, 300), 0.5),
     "constraints": (with_limits_on_every_row, (3000, 150), 0.5),
     "lasso": (lasso, (3000, 150), 0.2),
 }

@@ -13,10 +13,10 @@ import jax
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from .control import is_traced
+from .control import is_staging, is_traced
 
 T = TypeVar("T")
-_NO_MESH = AbstractMesh((), ())
+NO_MESH = AbstractMesh((), ())
 # The axis types of each explicit array that the current call has been given, also in its objective's closure.
 _given_types: contextvars.ContextVar[list] = contextvars.ContextVar("given_types")
 
@@ -32,7 +32,7 @@ def automatic(mesh: Mesh) -> Mesh:
 
 def _mesh_of(array: Any) -> Any:
     sharding = getattr(jax.typeof(array) if is_traced(array) else array, "sharding", None)
-    return getattr(sharding, "mesh", _NO_MESH)
+    return getattr(sharding, "mesh", NO_MESH)
 
 
 def _with_axis_types(array: Any, types: tuple[AxisType, ...]) -> Array:
@@ -56,10 +56,11 @@ def without_explicit_axes(array: Array) -> Array:
 
 def _outside_the_mesh() -> Any:
     """A context that undoes `jax.set_mesh`, under which every new array would be on all the mesh's devices."""
-    try:
-        return jax.set_mesh(None)
-    except ValueError:  # under a transformation the devices are settled, and only the types can change
-        return jax.sharding.use_abstract_mesh(_NO_MESH)
+    if not is_staging():
+        # Under `grad` or `vmap` alone no program is open, so the devices may change, unless the batch lies on them.
+        with contextlib.suppress(ValueError), jax.core.eval_context():
+            return jax.set_mesh(None)
+    return jax.sharding.use_abstract_mesh(NO_MESH)
 
 
 def with_automatic_axes(solve: Callable[[], T]) -> T:

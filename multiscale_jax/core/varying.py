@@ -1,7 +1,7 @@
 """Solves inside `shard_map`, where by default each array's type says whether it varies from device to device.
 
-A loop's state must vary from its start, and a solver's becomes so only along the way. So the solve runs with that check
-off. It is sound, since everything that goes in and comes out is marked as varying if anything is.
+A loop's state must vary from its start, and a solver's becomes so only along the way. So a solve runs on arrays
+without those marks. That is sound, since all that comes out is marked as varying wherever anything that went in was.
 """
 
 from collections.abc import Callable
@@ -11,10 +11,11 @@ import jax
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import ManualAxisType, PartitionSpec
+from jax.sharding import AbstractMesh, ManualAxisType, NamedSharding, use_abstract_mesh
 
 from .closures import Closure, run
 from .control import is_traced
+from .device_types import NO_MESH
 from .variables import join_arrays
 
 T = TypeVar("T")
@@ -24,10 +25,15 @@ def _axes_of(array: Any) -> frozenset:
     return array.aval.manual_axis_type.varying if is_traced(array) or ad.is_undefined_primal(array) else frozenset()
 
 
+def _marked_type(aval: Any, *, axes: frozenset) -> Any:
+    on_the_mesh = NamedSharding(jax.sharding.get_abstract_mesh(), aval.sharding.spec)  # a constant has no mesh yet
+    return aval.update(sharding=on_the_mesh, manual_axis_type=ManualAxisType(varying=axes))
+
+
 # An identity that changes only the mark. Unlike `lax.pcast` it can remove one, and its transpose sums nothing.
 _mark = Primitive("mark_varying")
 _mark.def_impl(lambda array, *, axes: array)
-_mark.def_abstract_eval(lambda aval, *, axes: aval.update(manual_axis_type=ManualAxisType(varying=axes)))
+_mark.def_abstract_eval(_marked_type)
 mlir.register_lowering(_mark, lambda _, array, *, axes: [array])
 ad.deflinear2(_mark, lambda cotangent, array, *, axes: [_mark.bind(cotangent, axes=_axes_of(array))])
 batching.defvectorized(_mark)
@@ -38,19 +44,28 @@ def unmarked(tree: T) -> T:
     return jax.tree.map(lambda leaf: _mark.bind(leaf, axes=frozenset()) if _axes_of(leaf) else leaf, tree)
 
 
-def _unchecked(fn: Callable[..., T]) -> Callable[..., T]:
-    """`fn` in a `shard_map` over the axes that are manual already, which splits nothing."""
-    axes = set(jax.sharding.get_abstract_mesh().manual_axes)
-    return jax.shard_map(fn, in_specs=PartitionSpec(), out_specs=PartitionSpec(), axis_names=axes, check_vma=False)
+def _traced_without_marks(solve: Callable[[], Any]) -> Closure:
+    """`solve` traced with the check off, so that no mark spreads from what it closes over.
+
+    Only a `shard_map` turns the check off. This one is over a mesh of its own, and is never run.
+    """
+    mesh, closures = jax.sharding.get_abstract_mesh(), []
+
+    def trace_it() -> None:
+        with use_abstract_mesh(NO_MESH), use_abstract_mesh(mesh):
+            closures.append(Closure.of(solve))
+
+    own_mesh = AbstractMesh((1,), ("unchecked",))
+    with use_abstract_mesh(NO_MESH):
+        jax.eval_shape(jax.shard_map(trace_it, mesh=own_mesh, in_specs=(), out_specs=None, check_vma=False))
+    return closures[0]
 
 
 def on_each_device(solve: Callable[[], T]) -> T:
     """`solve()` inside a `shard_map`, for each device by itself."""
-    closures: list[Closure] = []
-    jax.eval_shape(_unchecked(lambda: closures.append(Closure.of(solve))))
-    program, read, frame = closures[0]
+    program, read, frame = _traced_without_marks(solve)
     axes = frozenset().union(*map(_axes_of, read))
-    # Without the check, JAX would give a sum over the devices the wrong derivative.
+    # Without the marks, JAX would give a sum over the devices the wrong derivative.
     if any(getattr(effect, "name", None) in axes for effect in program.effects):
         raise ValueError(
             "Inside shard_map each device solves its own problem, so the objective cannot use the mesh's axes, "
@@ -61,7 +76,6 @@ def on_each_device(solve: Callable[[], T]) -> T:
     def marked_solve(*read: Array) -> list:
         # `pcast` comes first, so that the derivative of a shared array is summed over the devices.
         varying = [lax.pcast(array, tuple(axes - _axes_of(array)), to="varying") for array in read]
-        results = _unchecked(lambda *args: run(program, *args))(*unmarked(varying))
-        return [_mark.bind(array, axes=axes) for array in results]
+        return [_mark.bind(array, axes=axes) for array in run(program, *unmarked(varying))]
 
     return join_arrays(marked_solve(*read), frame)

@@ -1,4 +1,4 @@
-"""The tests of `make gpu`. They need only pytest beside JAX, Optax and SciPy, and XLA optimizes as it does for users.
+"""The tests of `make gpu`. They need only pytest beside JAX, Optax and SciPy.
 
 Their tables are small, so the size from which an array counts as large is lowered.
 """
@@ -11,6 +11,8 @@ from bench import large
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
+# Compiling is most of the time. A GPU gets the programs that users get, and a CPU in its place quicker ones.
+jax.config.update("jax_disable_most_optimizations", jax.default_backend() == "cpu")
 
 
 def pytest_addoption(parser):
