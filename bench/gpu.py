@@ -79,6 +79,5 @@ def main(words):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", 2)
+    large.set_up_jax()
     main(sys.argv[1:])

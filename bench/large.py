@@ -118,6 +118,14 @@ class Side(NamedTuple):
             yield
 
 
+def set_up_jax():
+    """Give JAX float64, and the devices that `sides` needs. Call it before JAX has started."""
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_num_cpu_devices", 2)
+    # A GPU gets the programs that users get. A CPU in its place gets ones that compile sooner.
+    jax.config.update("jax_disable_most_optimizations", jax.default_backend() == "cpu")
+
+
 def sides():
     """The accelerator and the CPU. Without an accelerator, a second CPU device takes its path."""
     cpus = jax.devices("cpu")

@@ -19,7 +19,7 @@ from ..core.status import Status
 from ..evidence.gap import zero_value
 from ..evidence.verdict import judge, shown_by
 from ..interior.method import SmoothedNewton
-from ..kernels.numerics import finite_or, huge, namespace, unit
+from ..kernels.numerics import finite_or, huge, namespace, positive_or, unit
 
 # Choices of rows of one size, which share their compiled queries, before the size is doubled.
 _TRIES = 3
@@ -78,10 +78,11 @@ def sample_of(count: int, kept: int) -> np.ndarray:
 
 
 def _nearest(distances: Any, count: int) -> Any:
-    """The places of the `count` least distances, in ascending order."""
+    """The places of the `count` least distances. JAX gives the least first, and NumPy keeps the rows' order."""
     if namespace(distances) is np:
         return np.sort(np.argpartition(distances, count)[:count])
-    return jnp.sort(largest_indices(-distances, count))
+    # They are compared in float32, whose range they may exceed.
+    return largest_indices(-distances / positive_or(abs(finite_or(distances)).max()), count)
 
 
 def solve_on_rows(rows: Rows, first: Solution, pilot: Pass, kept: int, options: dict[str, Any]) -> Solution:
@@ -109,18 +110,19 @@ def solve_on_rows(rows: Rows, first: Solution, pilot: Pass, kept: int, options: 
 
 
 def _exchanged(chosen: Array, inner: Solution, distances: Array, is_sample: Array) -> tuple[Array, Array]:
-    """The next rows, and whether any that matters is new. Half are the nearest, and the others stay.
+    """The next rows, and whether any that may matter is new. Half are the nearest, and the others stay.
 
     Those stay first that the last solution rests on. So the small problem's minimum cannot fall, and the nearest rows
     raise it unless it is that of the whole.
     """
-    nearest, weights = largest_indices(-distances, len(chosen)), vars(inner)["weights"]
+    nearest, weights = _nearest(distances, len(chosen)), vars(inner)["weights"]
     new = nearest[: len(chosen) // 2]
     is_among = lambda these, those: set_at(jnp.zeros(len(distances), bool), those, True)[these]
     is_idle = False if weights is None else ~(weights[chosen] > 0)
     staying = chosen[jnp.argsort(jnp.where(is_among(chosen, new), 2, is_idle), stable=True)]
     mixed = jnp.concatenate([new, staying[: len(chosen) - len(new)]])
-    return jnp.where(is_sample, nearest, mixed), (~is_among(new, chosen) & (distances[new] < 0)).any()
+    has_new_rows = (~is_among(new, chosen) & (distances[new] < 0)).any() | jnp.isnan(distances).any()
+    return jnp.where(is_sample, nearest, mixed), has_new_rows
 
 
 def _far_along(x: Array, ray: Array) -> Array:

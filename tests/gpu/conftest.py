@@ -3,16 +3,18 @@
 Their tables are small, so the size from which an array counts as large is lowered.
 """
 
+import functools
+import gc
+
 import jax
 import numpy as np
 import pytest
 
 from bench import large
 
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 2)
-# Compiling is most of the time. A GPU gets the programs that users get, and a CPU in its place quicker ones.
-jax.config.update("jax_disable_most_optimizations", jax.default_backend() == "cpu")
+large.set_up_jax()
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 50, 1000)  # tracing makes millions of objects
 
 
 def pytest_addoption(parser):
@@ -29,18 +31,27 @@ def dtype(request):
     return request.param
 
 
+def _run_on(side, solve, *data):
+    with side.in_use(), large.at_small_sizes():
+        result = solve(*jax.device_put(data, side.device))
+    assert all(leaf.devices() == {side.device} for leaf in jax.tree.leaves(result))
+    return jax.device_get(result)
+
+
+@pytest.fixture
+def on_accelerator():
+    """A function that gives `solve(*data)` on the accelerator, in NumPy arrays."""
+    return functools.partial(_run_on, large.sides()[0])
+
+
 @pytest.fixture
 def on_both():
-    """A function that gives `solve(*data)` on the accelerator and then on the CPU, each in NumPy arrays."""
+    """A function that gives `solve(*data)` on the accelerator and then on the CPU."""
+    return lambda solve, *data: [_run_on(side, solve, *data) for side in large.sides()]
 
-    def run(solve, *data):
-        results = []
-        for side in large.sides():
-            with side.in_use(), large.at_small_sizes():
-                result = solve(*jax.device_put(data, side.device))
-            assert all(leaf.devices() == {side.device} for leaf in jax.tree.leaves(result))
-            results.append(jax.device_get(result))
-        return results
 
-    yield run
-    jax.clear_caches()  # each compiled kernel is a memory mapping, and a process may hold only so many
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_code():
+    # Each compiled kernel is a memory mapping, and a process may hold only so many.
+    yield
+    jax.clear_caches()

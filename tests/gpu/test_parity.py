@@ -86,6 +86,6 @@ def test_the_softmax_kernel(dtype, on_both):
     weights = np.exp(abs(y.astype(float)))
     softmax = lambda *data: msj.kernels.softmax_value_and_grad(absolute_residual, jnp.zeros(8, dtype), data, 1.0)
     for value, gradient in on_both(softmax, design, y):
-        assert value == pytest.approx(np.log(weights.sum()), rel=100 * np.finfo(dtype).eps)
+        assert value == pytest.approx(np.log(weights.sum()), rel=100 * float(np.finfo(dtype).eps))
         expected = -(weights * np.sign(y)) @ design / weights.sum()
         np.testing.assert_allclose(gradient, expected, atol=100 * np.finfo(dtype).eps)

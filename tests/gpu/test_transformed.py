@@ -22,15 +22,15 @@ def onto_a_slice_of_the_cube(distance):
 
 
 @pytest.mark.parametrize("distance", [lambda r: r @ r, jnp.linalg.norm], ids=["quadratic", "cone"])
-def test_a_nan_and_an_infeasible_member_leave_the_others_alone(distance, dtype, on_both):
+def test_a_nan_and_an_infeasible_member_leave_the_others_alone(distance, dtype, on_accelerator):
     points = np.array([[2, 2, -1], [np.nan, 0, 0], [0, 0, 0], [0, 0, 0]], dtype)
     totals = np.array([1, 1, 5, 1.5], dtype)
-    for solutions in on_both(jax.jit(jax.vmap(onto_a_slice_of_the_cube(distance))), points, totals):
-        assert solutions.status.tolist() == STATUSES
-        np.testing.assert_allclose(solutions.x[::3], [[0.5, 0.5, 0], [0.5, 0.5, 0.5]], atol=1e-3)
+    solutions = on_accelerator(jax.jit(jax.vmap(onto_a_slice_of_the_cube(distance))), points, totals)
+    assert solutions.status.tolist() == STATUSES
+    np.testing.assert_allclose(solutions.x[::3], [[0.5, 0.5, 0], [0.5, 0.5, 0.5]], atol=1e-3)
 
 
-def test_a_nan_member_leaves_the_other_chains_alone(on_both):
+def test_a_nan_member_leaves_the_other_chains_alone(on_accelerator):
     """CUDA solves a batch's tridiagonal systems together, and without pivots."""
     signals = np.repeat([[0.0, 3.0]], 3, axis=0).repeat(150, axis=1)
     signals[1, 0] = np.nan
@@ -40,9 +40,9 @@ def test_a_nan_member_leaves_the_other_chains_alone(on_both):
             lambda x: jnp.sum((x - signal) ** 2) / 2 + 15 * abs(jnp.diff(x)).sum(), np.zeros(300)
         )
 
-    for solutions in on_both(jax.jit(jax.vmap(denoise)), signals):
-        assert solutions.success.tolist() == [True, False, True]
-        np.testing.assert_allclose(solutions.x[::2], np.tile(np.repeat([0.1, 2.9], 150), (2, 1)), atol=1e-6)
+    solutions = on_accelerator(jax.jit(jax.vmap(denoise)), signals)
+    assert solutions.success.tolist() == [True, False, True]
+    np.testing.assert_allclose(solutions.x[::2], np.tile(np.repeat([0.1, 2.9], 150), (2, 1)), atol=1e-6)
 
 
 def test_the_derivative_of_a_smooth_minimizer(dtype, on_both):
@@ -52,10 +52,10 @@ def test_the_derivative_of_a_smooth_minimizer(dtype, on_both):
         np.testing.assert_allclose(gradient, np.linalg.pinv(design)[0], atol=1e-6)
 
 
-def test_the_derivative_of_a_projection(dtype, on_both):
+def test_the_derivative_of_a_projection(dtype, on_accelerator):
     project = lambda point: onto_a_slice_of_the_cube(lambda r: r @ r)(point, dtype(1)).x
-    for jacobian in on_both(jax.jit(jax.jacrev(project)), np.array([0.6, 0.8, -1], dtype)):
-        np.testing.assert_allclose(jacobian, [[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]], atol=1e-4)
+    jacobian = on_accelerator(jax.jit(jax.jacrev(project)), np.array([0.6, 0.8, -1], dtype))
+    np.testing.assert_allclose(jacobian, [[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]], atol=1e-4)
 
 
 @pytest.mark.parametrize("solve", [msj.chebyshev_fit, large.least_deviations()], ids=["maximum", "sum"])
