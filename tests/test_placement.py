@@ -22,6 +22,7 @@ from multiscale_jax.core.control import strided_loop
 from multiscale_jax.solvers import driver
 
 ACCELERATOR, CPU = large.Side(jax.devices("cpu")[1], True), large.Side(jax.devices("cpu")[0], False)
+SIDES = (-1.0) ** np.arange(1000)
 solver_of = lambda name: large.PROBLEMS[name].solve
 
 
@@ -112,6 +113,20 @@ def test_a_sparse_factor_keeps_its_steps_on_the_host(compilations):
         found = jax.device_get(solve())
     large.assert_agree(found, solve())
     assert not compiled.called
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [msj.chebyshev_fit, msj.quantile_fit, lambda A, _: msj.enclosing_ball(A), lambda A, _: msj.max_margin(A, SIDES)],
+    ids=["chebyshev", "quantile", "ball", "margin"],
+)
+def test_a_tall_sparse_table_is_fitted_on_the_host(fit, compilations):
+    design, y = large.table((len(SIDES), 4))
+    design = scipy.sparse.csr_array(np.c_[SIDES, design * (design > 1)])
+    with ACCELERATOR.in_use(), large.at_small_sizes():
+        found = jax.device_get(fit(design, y))
+    assert not compilations
+    assert found.success and found.value == jax.device_get(fit(design, y).value)
 
 
 def test_a_costly_oracle_is_asked_only_what_is_counted():

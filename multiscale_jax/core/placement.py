@@ -6,12 +6,14 @@ compiled too. Any other keeps its small algebra on the host.
 """
 
 import contextlib
+import contextvars
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 from ..kernels.devices import devices_of, is_on_accelerator
@@ -22,12 +24,17 @@ from .sharding import is_split
 T = TypeVar("T")
 # NumPy takes about as long over the arrays of a step, at this many numbers each, as launching its kernels would.
 MOST_ON_HOST = 2**18
+# Whether the current solve is of a SciPy sparse table, which lies on the host and keeps the rest there with it.
+_is_of_sparse_table = contextvars.ContextVar("is_of_sparse_table", default=False)
+
+
+def _belongs_on_device(size: int, array: Any = ()) -> bool:
+    return size > MOST_ON_HOST and is_on_accelerator(array) and not _is_of_sparse_table.get()
 
 
 def stays_on_device(array: Any) -> bool:
     """Whether `array` is large and bound for an accelerator, so that the host must not work on it."""
-    is_large = isinstance(array, Array | np.ndarray) and array.size > MOST_ON_HOST
-    return is_large and is_on_accelerator(array)
+    return isinstance(array, Array | np.ndarray) and _belongs_on_device(array.size, array)
 
 
 def _is_large(data: PyTree) -> bool:
@@ -49,7 +56,7 @@ def namespace_for(size: int) -> Any:
 
     In a traced program it is NumPy's, so that its entries are known.
     """
-    return jnp if size > MOST_ON_HOST and is_on_accelerator() and not is_staging() else np
+    return jnp if _belongs_on_device(size) and not is_staging() else np
 
 
 def large_to_device(tree: T) -> T:
@@ -67,8 +74,10 @@ def beside(data: PyTree, solve: Callable[[], T]) -> T:
     """`solve()`, run on the device that holds `data`, and with its results there as JAX's arrays."""
     devices = devices_of(data)
     device = next(iter(devices)) if len(devices) == 1 else None
+    context = contextvars.copy_context()
+    context.run(_is_of_sparse_table.set, any(map(scipy.sparse.issparse, jax.tree.leaves(data))))
     with jax.default_device(device) if device else contextlib.nullcontext():
-        result = solve()
+        result = context.run(solve)
     leaves, structure = jax.tree.flatten(result)
     if is_traced(leaves):
         return result

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..atoms.polyhedral import Hinge
 from ..core.closures import with_shortcut
-from ..core.compiling import host_or_jit, small_to_host, to_host
+from ..core.compiling import host_or_jit, small_to_host
 from ..core.control import is_staging, is_traced
 from ..core.entry import entry_point
 from ..core.inputs import as_array, check_number
@@ -187,7 +187,7 @@ def _fit_table(
     settings = {"radius": limits["radius"], "rtol": rtol, "atol": atol, **rest}
     if is_sparse(design) and size > MOST_DENSE:
         hinges = Box(-quantile * weights, (1 - quantile) * weights)
-        return _fit_wide(design, to_host(b), to_host(hinges), to_host(penalty), settings, history, progress)
+        return _fit_wide(design, np.asarray(b), hinges, penalty, settings, history, progress)
     if isinstance(chosen, SmoothedNewton) and size <= MOST_DENSE:
         given = read_constraints(limits["bounds"], limits["constraints"], zeros, flat_layout(zeros))
         with contextlib.suppress(Unreadable):  # a constraint may be
