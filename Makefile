@@ -10,7 +10,9 @@ GPU_NEEDS := "import importlib.util as u; exit(not all(map(u.find_spec, ['jax', 
 GPU_PYTHON := $(shell $(PYTHON) -c $(GPU_NEEDS) && echo $(PYTHON))
 GPU_RUN := env PYTHONPATH=$(CURDIR)$(addprefix :,$(PYTHONPATH)) $(or $(GPU_PYTHON),$(VENV)/bin/python)
 # Compiling is most of its time, so its tests run in several processes.
-JOBS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count(), 12))")
+JOBS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count(), 16))")
+# For the CPU's programs that are not timed against a GPU's. Its older emitters compile three times as fast.
+QUICK_CPU := XLA_FLAGS="$(XLA_FLAGS) --xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true"
 
 .PHONY: demo test gpu h100 lint docs bench notebooks
 
@@ -21,8 +23,8 @@ test: $(VENV)/test.done
 	$(RUN) -m pytest --numprocesses auto --dist worksteal $(TESTS)
 
 gpu: $(if $(GPU_PYTHON),,$(VENV)/gpu.done)
-	seq $(JOBS) | xargs -P $(JOBS) -I {} $(GPU_RUN) -m pytest -q --confcutdir=tests/gpu tests/gpu --part {}/$(JOBS)
-	$(GPU_RUN) -m bench.gpu $(PARTS)
+	seq $(JOBS) | $(QUICK_CPU) xargs -P $(JOBS) -I {} $(GPU_RUN) -m pytest -q --confcutdir=tests/gpu tests/gpu --part {}/$(JOBS)
+	$(if $(CUDA),,$(QUICK_CPU)) $(GPU_RUN) -m bench.gpu $(PARTS)
 
 h100: $(VENV)/h100/done
 	PATH=$(abspath $(VENV))/h100/nvidia/cu13/bin:$$PATH PYTHONPATH=$(CURDIR):$(VENV)/h100 $(VENV)/bin/python -m bench.h100 $(PARTS)

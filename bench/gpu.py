@@ -10,7 +10,9 @@ import contextlib
 import functools
 import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,31 +21,46 @@ import numpy as np
 import multiscale_jax as msj
 from bench import large
 from bench.problems import absolute_residual
-from bench.timing import warm
+from bench.timing import once, warm
 
 SELECTION = [*large.PAPERS, "`minimize_nonsmooth`", "`chebyshev_fit`", "`quantile_fit`", *large.BATCHES]
 SOFTMAX_SHAPE, SMALL_SOFTMAX_SHAPE = (8_000_000, 64), (20_000, 16)
 NO_ACCELERATOR = "No accelerator: its code path ran on the CPU, at small sizes. These are not a GPU's figures."
 
 
-def timed_on(side, solve, data):
-    """The solution, the seconds of a warm call, and those of the first."""
-    with side.in_use():
-        solution, seconds, first = warm(functools.partial(solve, *jax.device_put(data, side.device)), repeats=1)
-    assert solution.value.devices() == {side.device}, "the result is not beside its data"
-    return jax.device_get(solution), seconds, first
+class Timing(NamedTuple):
+    solution: msj.Solution
+    first: float
+    warm: float
 
 
-def solve_row(name, is_small):
-    problem = large.PROBLEMS[name]
-    shape = problem.small_shape if is_small else problem.shape
-    data = large.table(shape)
-    accelerator, cpu = large.sides()
-    found, seconds, first = timed_on(accelerator, problem.solve, data)
-    expected, cpu_seconds, _ = timed_on(cpu, problem.solve, data)
-    large.assert_agree(found, expected)
-    size = " × ".join(f"{length:,}" for length in shape)
-    return f"| {name} | {size} | {seconds:.3g} s | {first:.2g} s | {cpu_seconds:.3g} s | {cpu_seconds / seconds:.2g}× |"
+def timings_on(side, solves, tables):
+    """A `Timing` of each solve. The first calls, which mostly compile, run side by side. A warm one runs alone."""
+
+    def call(solve, data):
+        with jax.default_device(side.device):  # each thread has its own
+            solution, seconds = once(functools.partial(solve, *data))
+        assert solution.value.devices() == {side.device}, "the result is not beside its data"
+        return jax.device_get(solution), seconds
+
+    tables = jax.block_until_ready(jax.device_put(tables, side.device))
+    with side.in_use(), ThreadPoolExecutor(os.cpu_count()) as threads:
+        first_calls = list(threads.map(call, solves, tables))
+        warm_calls = list(map(call, solves, tables))
+    return [Timing(*first, seconds) for first, (_, seconds) in zip(first_calls, warm_calls, strict=True)]
+
+
+def solve_rows(names, is_small):
+    problems = [large.PROBLEMS[name] for name in names]
+    solves = [problem.solve for problem in problems]
+    shapes = [problem.small_shape if is_small else problem.shape for problem in problems]
+    tables = list(map(large.table, shapes))
+    timings = [timings_on(side, solves, tables) for side in large.sides()]
+    for name, shape, ours, cpu in zip(names, shapes, *timings, strict=True):
+        large.assert_agree(ours.solution, cpu.solution)
+        size = " × ".join(f"{length:,}" for length in shape)
+        seconds = f"{ours.warm:.3g} s | {ours.first:.0f} s | {cpu.warm:.3g} s"
+        yield f"| {name} | {size} | {seconds} | {cpu.warm / ours.warm:.1f}× |"
 
 
 def softmax_line(is_small):
@@ -65,8 +82,8 @@ def lines(names):
     yield NO_ACCELERATOR if is_small else f"{kind} beside {os.cpu_count()} CPU cores, with jax {jax.__version__}."
     yield f"\n| float64 | table | {'device path' if is_small else kind} | first call | CPU | speed-up |"
     yield "|---" * 6 + "|"
-    with large.at_small_sizes() if is_small else contextlib.nullcontext():
-        yield from (solve_row(name, is_small) for name in names)
+    with large.at_small_sizes(large.SCALED_THRESHOLD) if is_small else contextlib.nullcontext():
+        yield from solve_rows(names, is_small)
     yield "\n" + softmax_line(is_small)
 
 

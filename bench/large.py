@@ -15,8 +15,9 @@ from bench.problems import absolute_residual, l1_error
 from multiscale_jax.core import placement
 
 IN_A_BALL = {"radius": 2.0, "atol": 1e-2}
-# The size from which an array counts as large, in a run at small sizes.
-SMALL_THRESHOLD = 2**9
+# Sizes past which an array counts as large. By the first, a problem of its `small_shape` takes the path that it takes
+# at full size. By the second, nearly every method runs all its steps on the device.
+SCALED_THRESHOLD, LOW_THRESHOLD = 2**12, 2**9
 
 
 class Problem(NamedTuple):
@@ -133,9 +134,9 @@ def sides():
     return accelerator, Side(cpus[0], False)
 
 
-def at_small_sizes():
+def at_small_sizes(threshold=LOW_THRESHOLD):
     """A context in which a small table takes a large one's path."""
-    return mock.patch.object(placement, "MOST_ON_HOST", SMALL_THRESHOLD)
+    return mock.patch.object(placement, "MOST_ON_HOST", threshold)
 
 
 def assert_agree(found, expected):

@@ -31,8 +31,8 @@ def dtype(request):
     return request.param
 
 
-def _run_on(side, solve, *data):
-    with side.in_use(), large.at_small_sizes():
+def _run_on(side, solve, *data, threshold=large.LOW_THRESHOLD):
+    with side.in_use(), large.at_small_sizes(threshold):
         result = solve(*jax.device_put(data, side.device))
     assert all(leaf.devices() == {side.device} for leaf in jax.tree.leaves(result))
     return jax.device_get(result)
@@ -47,7 +47,7 @@ def on_accelerator():
 @pytest.fixture
 def on_both():
     """A function that gives `solve(*data)` on the accelerator and then on the CPU."""
-    return lambda solve, *data: [_run_on(side, solve, *data) for side in large.sides()]
+    return lambda solve, *data, **options: [_run_on(side, solve, *data, **options) for side in large.sides()]
 
 
 @pytest.fixture(autouse=True, scope="module")

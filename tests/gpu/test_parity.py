@@ -39,7 +39,7 @@ def test_no_public_method_is_left_out():
 @pytest.mark.parametrize("name", DEFAULTS)
 def test_a_default(name, dtype, on_both):
     solve, _, shape = large.DEFAULTS[name]
-    large.assert_agree(*on_both(solve, *large.table(shape, dtype)))
+    large.assert_agree(*on_both(solve, *large.table(shape, dtype), threshold=large.SCALED_THRESHOLD))
 
 
 @pytest.mark.parametrize("method", SMOOTH, ids=by_name)
