@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 from checks import assert_solved
 from hypothesis import given
@@ -167,6 +168,19 @@ def test_a_very_tall_tail_under_jit_exchanges_rows_and_reserves_no_memory_for_th
     assert "f64[20000,11]" not in compiled.as_text() and "f64[2048,11]" in compiled.as_text()
     assert_solved(compiled(bounded, y), float(fit(bounded, y).value))
     assert compiled(unbounded, y).status == msj.Status.UNBOUNDED
+
+
+def test_a_very_tall_tail_under_jit_is_solved_though_it_repeats_a_few_rows(monkeypatch):
+    """Each row has more copies than the small problem has room for."""
+    monkeypatch.setattr(tail, "_MOST_RESERVED", 0)
+    design, y = regression(8, 6)
+    copied = np.random.default_rng(0).integers(8, size=20_000)
+    deviation = lambda x, row: abs(row[0] @ x - row[1])
+    fit = lambda *data: msj.minimize_max(deviation, np.zeros(6), data, tail=0.002, max_rounds=200)
+    # The tail holds copies of the worst row alone, so this is a Chebyshev fit of the eight.
+    limits = np.c_[np.r_[design, -design], -np.ones(16)]
+    expected = scipy.optimize.linprog(np.eye(7)[6], limits, np.r_[y, -y], bounds=(None, None))
+    assert_solved(jax.jit(fit)(design[copied], y[copied]), expected.fun)
 
 
 def test_a_table_too_large_to_make_dense_stays_sparse_under_jit_or_is_refused(dtype):

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from multiscale_jax import kernels
+from multiscale_jax.core.control import largest_indices
 from multiscale_jax.core.counting import add, as_number, tally
 from multiscale_jax.kernels.blocks import count_lanes
 from multiscale_jax.kernels.numerics import norm
@@ -198,3 +199,14 @@ def test_the_norm_of_a_constant_survives_the_compilers_algebra():
 def test_counts_are_exact_without_64_bit_types(a, b, c, d):
     with jax.enable_x64(False):
         assert int(as_number(add(tally(a, b), tally(c, d)))) == a * b + c * d
+
+
+def test_a_part_of_the_largest_indices_is_found_without_a_whole_sort():
+    def with_the_first_half(scores):
+        largest = largest_indices(scores, 10)
+        return largest, largest[:5]
+
+    scores = np.random.default_rng(0).permutation(1000).astype(np.float32)
+    compiled = jax.jit(with_the_first_half).lower(scores).compile()
+    np.testing.assert_array_equal(compiled(scores)[1], np.argsort(-scores)[:5])
+    assert " sort(" not in compiled.as_text()

@@ -77,7 +77,8 @@ def sum_at(size: int, indices: Any, values: Array) -> Array:
 def largest_indices(scores: Array, count: int) -> Array:
     """The places of the `count` largest scores, in descending order."""
     if namespace(scores) is jnp:
-        return lax.top_k(scores.astype(jnp.float32), count)[1]
+        # A later slice would merge into this one, and XLA would then sort all the scores.
+        return lax.optimization_barrier(lax.top_k(scores.astype(jnp.float32), count)[1])
     return np.argsort(-scores, kind="stable")[:count]  # type: ignore[return-value]
 
 

@@ -109,20 +109,22 @@ def solve_on_rows(rows: Rows, first: Solution, pilot: Pass, kept: int, options: 
             kept *= 4
 
 
-def _exchanged(chosen: Array, inner: Solution, distances: Array, is_sample: Array) -> tuple[Array, Array]:
-    """The next rows, and whether any that may matter is new. Half are the nearest, and the others stay.
+def _exchanged(chosen: Array, inner: Solution, distances: Array, afresh: Array) -> tuple[Array, Array]:
+    """The next rows, and whether any that may matter is new. Half are the nearest, or all if `afresh`.
 
-    Those stay first that the last solution rests on. So the small problem's minimum cannot fall, and the nearest rows
-    raise it unless it is that of the whole.
+    Of the others, those stay first that the last solution rests on. So the small problem's minimum does not fall, and
+    the nearest rows raise it unless it is that of the whole.
     """
     nearest, weights = _nearest(distances, len(chosen)), vars(inner)["weights"]
     new = nearest[: len(chosen) // 2]
     is_among = lambda these, those: set_at(jnp.zeros(len(distances), bool), those, True)[these]
-    is_idle = False if weights is None else ~(weights[chosen] > 0)
-    staying = chosen[jnp.argsort(jnp.where(is_among(chosen, new), 2, is_idle), stable=True)]
+    # Copies of a row share its weight, and may be too many to stay. Priority sampling keeps them in proportion to it.
+    lots = 1 - np.random.default_rng(0).random(len(chosen), np.float32)
+    priority = 0 if weights is None else finite_or(weights[chosen]) / lots
+    staying = chosen[jnp.argsort(jnp.where(is_among(chosen, new), np.inf, -priority), stable=True)]
     mixed = jnp.concatenate([new, staying[: len(chosen) - len(new)]])
     has_new_rows = (~is_among(new, chosen) & (distances[new] < 0)).any() | jnp.isnan(distances).any()
-    return jnp.where(is_sample, nearest, mixed), has_new_rows
+    return jnp.where(afresh, nearest, mixed), has_new_rows
 
 
 def _far_along(x: Array, ray: Array) -> Array:
@@ -165,7 +167,9 @@ def compile_on_rows(
         is_open = lambda solution: is_sample | (solution.status == Status.RUNNING.value)
 
         def exchange(_: tuple[Array, Array]) -> tuple[Array, Array]:
-            return _exchanged(now.chosen, inner, near.read(_far_along(x, ray)).distances, is_sample)
+            # A solve that may give up bets on the nearest rows alone. They may all be copies of one.
+            afresh = is_sample & may_give_up
+            return _exchanged(now.chosen, inner, near.read(_far_along(x, ray)).distances, afresh)
 
         chosen, has_new_rows = when(is_open(judged(False)), exchange, (now.chosen, jnp.asarray(True)))
         # If no row that matters was left out, what stopped the small problem would stop the whole.
