@@ -164,7 +164,9 @@ def test_a_very_tall_tail_under_jit_exchanges_rows_and_reserves_no_memory_for_th
     bounded[[5, 7000, 15_000], 0] = 5000
     signed = lambda x, row: row[0] @ x - row[1]
     fit = lambda *data: msj.minimize_max(signed, np.zeros(10), data, tail=0.002)
-    compiled = jax.jit(fit).lower(bounded, y).compile()
+    lowered = jax.jit(fit).lower(bounded, y)
+    assert "20000x11xf64" not in lowered.as_text()
+    compiled = lowered.compile()
     assert "f64[20000,11]" not in compiled.as_text() and "f64[2048,11]" in compiled.as_text()
     assert_solved(compiled(bounded, y), float(fit(bounded, y).value))
     assert compiled(unbounded, y).status == msj.Status.UNBOUNDED

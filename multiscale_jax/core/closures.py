@@ -8,7 +8,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from ..kernels.numerics import full_precision, namespace
-from .control import when
+from .control import is_traced, when
 from .variables import Frame, join_arrays, split_arrays
 
 T = TypeVar("T")
@@ -60,13 +60,19 @@ def with_shortcut(exact: Callable[[], T], quick: Callable[[], tuple[T, Array | b
 
     If `quick` says so with Python's `True`, a program that is not differentiated does not hold `exact`.
     """
-    (slow, of_slow, frame), (fast, of_fast, fast_frame) = Closure.of(exact), Closure.of(quick)
-    count = len(of_slow)
-    whole = lambda *args: run(slow, *args[:count])
+    slow = Closure.of(exact)
+    fast = Closure.of(quick)
+    # Constants stay closed over. As arguments, those of `exact` would enter even a program that leaves it out.
+    traced, constants = split_arrays((slow.read, fast.read), is_traced)
+
+    def whole(*args: Array) -> list:
+        read, _ = join_arrays(args, constants)
+        return run(slow.program, *read)
 
     def shortened(*args: Array) -> list:
-        result, is_done = join_arrays(run(fast, *args[count:]), fast_frame)
+        _, read = join_arrays(args, constants)
+        result, is_done = join_arrays(run(fast.program, *read), fast.frame)
         found = split_arrays(result, lambda leaf: isinstance(leaf, Array))[0]
         return when(namespace(is_done).logical_not(is_done), lambda _: whole(*args), found)
 
-    return join_arrays(differentiated_as(shortened, whole, [*of_slow, *of_fast]), frame)
+    return join_arrays(differentiated_as(shortened, whole, traced), slow.frame)
