@@ -77,7 +77,7 @@ def sum_at(size: int, indices: Any, values: Array) -> Array:
 def largest_indices(scores: Array, count: int) -> Array:
     """The places of the `count` largest scores, in descending order."""
     if namespace(scores) is jnp:
-        # A later slice would merge into this one, and XLA would then sort all the scores.
+        # XLA finds `top_k` as a sort and a slice. A caller's slice would merge with that one, and leave a full sort.
         return lax.optimization_barrier(lax.top_k(scores.astype(jnp.float32), count)[1])
     return np.argsort(-scores, kind="stable")[:count]  # type: ignore[return-value]
 

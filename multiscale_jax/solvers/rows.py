@@ -115,12 +115,13 @@ def _exchanged(chosen: Array, inner: Solution, distances: Array, afresh: Array) 
     Of the others, those stay first that the last solution rests on. So the small problem's minimum does not fall, and
     the nearest rows raise it unless it is that of the whole.
     """
-    nearest, weights = _nearest(distances, len(chosen)), vars(inner)["weights"]
+    nearest = _nearest(distances, len(chosen))
     new = nearest[: len(chosen) // 2]
     is_among = lambda these, those: set_at(jnp.zeros(len(distances), bool), those, True)[these]
     # Copies of a row share its weight, and may be too many to stay. Priority sampling keeps them in proportion to it.
-    lots = 1 - np.random.default_rng(0).random(len(chosen), np.float32)
-    priority = 0 if weights is None else finite_or(weights[chosen]) / lots
+    weights = vars(inner)["weights"]
+    uniform = 1 - np.random.default_rng(0).random(len(chosen), np.float32)  # in (0, 1]
+    priority = 0 if weights is None else finite_or(weights[chosen]) / uniform
     staying = chosen[jnp.argsort(jnp.where(is_among(chosen, new), np.inf, -priority), stable=True)]
     mixed = jnp.concatenate([new, staying[: len(chosen) - len(new)]])
     has_new_rows = (~is_among(new, chosen) & (distances[new] < 0)).any() | jnp.isnan(distances).any()
@@ -167,7 +168,7 @@ def compile_on_rows(
         is_open = lambda solution: is_sample | (solution.status == Status.RUNNING.value)
 
         def exchange(_: tuple[Array, Array]) -> tuple[Array, Array]:
-            # A solve that may give up bets on the nearest rows alone. They may all be copies of one.
+            # The nearest rows may all be copies of one, so a solve that must reach a verdict keeps half its sample.
             afresh = is_sample & may_give_up
             return _exchanged(now.chosen, inner, near.read(_far_along(x, ray)).distances, afresh)
 

@@ -138,7 +138,7 @@ class _Tail(NamedTuple):
 
     def solve(self, chosen: Any, pilot: Any, options: dict[str, Any], is_sample: Any = False) -> Solved:
         count, share = self.losses.count, self.share
-        # In the table's order. A ranking puts the copies of a row together, and sums over them round all one way.
+        # Rows go in the table's order. Ranked, a row's copies are adjacent, and their rounding errors add up.
         chosen = namespace(chosen).sort(chosen)
         data = take_rows(small_to_host(self.losses.data), chosen)
         data = jax.tree.map(lambda leaf: leaf if isinstance(leaf, Array) else jax.device_put(leaf), data)
@@ -157,7 +157,9 @@ class _Tail(NamedTuple):
 
 def _compiled(whole: _Tail, kept: int, options: dict[str, Any]) -> Solution:
     """The solve on `kept` rows, and if they prove too few, on as many as a program can reserve memory for."""
-    count, most = whole.losses.count, max(_MOST_RESERVED // 2, 2 * kept)
+    count = whole.losses.count
+    # Rows are exchanged only where that more than halves the problem.
+    most = max(_MOST_RESERVED // 2, 2 * kept)
     in_full = lambda: whole.solve_whole(options, False).solution
     on_few = lambda: compile_on_rows(whole, whole.start, count, kept, options, may_give_up=True)
     if count <= 2 * most:
