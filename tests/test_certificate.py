@@ -33,7 +33,7 @@ def test_the_certificate_of_stacked_rows_is_the_same(seed):
     within = LinearConstraint(rows, ub=rows @ x + (z == 0))
     given = read_constraints(None, within, start, flat_layout(start))
     objective = Reader(trace(lambda x: -(z @ rows) @ x, start, flat_layout(start), (), (), "fn")).result()
-    form = pose_form(objective, start, flat_layout(start), given, {}).objective.form
+    form = pose_form(objective, None, start, flat_layout(start), given, {}).problem.objective.form
     program, inward, one = quadratic.stacked(form), -np.linalg.lstsq(rows[:2], np.ones(2))[0], np.float64(1)
     gaps, certify_stacked = [], full_precision(proof.certify)
     for point, duals in (x, z), (x + 1e-3 * inward, z), (x - 1e-6 * inward, z), (x, z * (1 + 1e-10)):

@@ -13,12 +13,21 @@ from .pivots import Face, Kind
 from .rounds import Space, on_face
 
 _MOST_PASSES = 64
+# Passes that end with more than this share of their largest step have found no solution.
+_LEFT_AT_A_TIE = 1e-2
 
 
 class Witness(NamedTuple):
     z: Array
     face: Face
     space: Space
+
+
+class _Passes(NamedTuple):
+    solution: Array
+    largest: Array  # of their steps
+    last: Array
+    count: Any
 
 
 def _following_bounds(program: Quadratic, x: Array) -> Array:
@@ -46,24 +55,27 @@ def x_tangent(problem: Problem, known: tuple[Array, Witness], push: Push) -> Arr
     x, (z, face, space) = known
     program = lax.stop_gradient(stacked(problem.objective.form))
 
-    def moved(problem: Problem) -> tuple:
+    # One vector holds both, since JAX cannot transpose a solve with a part that no input moves.
+    join, split = jnp.concatenate, lambda both: (both[: x.size], both[x.size :])
+
+    def moved(problem: Problem) -> tuple[Array, Array]:
         program = stacked(problem.objective.form)
         held = _following_bounds(program, x)
-        return held, _conditions(program, face, held, z, 1)
+        return held, join(_conditions(program, face, held, z, 1))
 
-    def solve(product: Any, b: tuple[Array, Array]) -> tuple[Array, Array]:
-        def refine(now: tuple) -> tuple:
-            (dx, dz), first, _, count = now
-            slope, excess = (got - wanted for got, wanted in zip(product((dx, dz)), b, strict=True))
+    def solve(product: Any, b: Array) -> Array:
+        def refine(now: _Passes) -> _Passes:
+            slope, excess = split(product(now.solution) - b)
             move, change, _ = on_face(space, face, slope, excess * space.inverse_lengths)
-            size = abs(move).max()
-            found = dx + space.to_x(move), dz + face.by_constraint(change) * space.inverse_lengths
-            return found, jnp.maximum(first, size), size, count + 1
+            step, size = join([space.to_x(move), face.by_constraint(change) * space.inverse_lengths]), abs(move).max()
+            return _Passes(now.solution + step, jnp.maximum(now.largest, size), size, now.count + 1)
 
-        is_open = lambda now: (now[3] == 0) | ((now[2] > epsilon(x) ** (2 / 3) * now[1]) & (now[3] < _MOST_PASSES))
+        is_open = lambda now: (now.last > epsilon(x) ** (2 / 3) * now.largest) & (now.count < _MOST_PASSES)
         zero = jnp.zeros((), x.dtype)
-        return lax.while_loop(is_open, refine, ((jnp.zeros_like(x), jnp.zeros_like(z)), zero, zero, 0))[0]
+        end = lax.while_loop(is_open, refine, _Passes(jnp.zeros_like(b), zero, zero + jnp.inf, 0))
+        # At a tie the passes never shrink: the least change would move x by a finite step, and it has no derivative.
+        return jnp.where(end.last > _LEFT_AT_A_TIE * end.largest, jnp.nan, end.solution)
 
     of_bounds, defects = push(moved)
-    product = lambda changes: _conditions(program, face, changes[0], changes[1], 0)
-    return of_bounds - lax.custom_linear_solve(product, defects, solve, symmetric=True)[0]
+    product = lambda changes: join(_conditions(program, face, *split(changes), share=0))
+    return of_bounds - split(lax.custom_linear_solve(product, defects, solve, symmetric=True))[0]

@@ -32,6 +32,7 @@ def is_lasso(form: Form) -> bool:
     if len(hinges) != 1 or len(squares) != len(form.blocks) - 1 or not is_selection(rows := hinges[0].matrix):
         return False
     is_plain = all(isinstance(block.matrix, Dense) or is_selection(block.matrix) for block in squares)
+    is_plain = is_plain and all((block.link.array() * block.atom.scale >= 0).all() for block in squares)
     has_kinks = (hinges[0].atom.slopes[0] < hinges[0].atom.slopes[1]).all() and rows.values.all()
     return (
         is_plain

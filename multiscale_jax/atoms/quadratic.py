@@ -47,36 +47,43 @@ class Product(SmoothAtom):
 class Spline(SmoothAtom):
     """A quadratic on each side of each knot, with a slope that never jumps: Huber's loss, or a squared hinge.
 
-    Each stretch has the value, slope and curvature at its left end, and the first has them at its right end.
+    Each stretch has a centre within it, and its jet there: the value, the slope and the curvature.
     """
 
     knots: Array
+    centres: Array
     jets: Array
 
     listing = "quadratic in pieces", "squares of such pieces, whose branches meet: Huber's loss, a squared hinge"
 
     def expand(self, u: Array) -> Expansion:
-        xp, jet, knot = namespace(u, self.knots, self.jets), self.jets[0], self.knots[0]
-        for at, here in enumerate(self.knots):
-            jet, knot = xp.where(u[0] >= here, self.jets[at + 1], jet), xp.where(u[0] >= here, here, knot)
-        offset = u - knot
+        xp, jet, centre = namespace(u, self.knots, self.jets), self.jets[0], self.centres[0]
+        for at, knot in enumerate(self.knots, 1):
+            jet = xp.where(u[0] >= knot, self.jets[at], jet)
+            centre = xp.where(u[0] >= knot, self.centres[at], centre)
+        offset = u - centre
         slope = jet[1] + jet[2] * offset
-        chords = finite_or((self.jets[1:, 1] - slope) / (self.knots - u)).max(axis=0)
-        chord = xp.maximum(chords, jet[2:])
+        at_knots = self.jets[1:, 1] + self.jets[1:, 2] * (self.knots - self.centres[1:])
+        chord = xp.maximum(finite_or((at_knots - slope) / (self.knots - u)).max(axis=0), jet[2:])
         return Expansion(jet[0] + ((jet[1] + slope) * offset)[0] / 2, slope, jet[2:], chord=chord)
 
     def span(self, low: Array, high: Array) -> tuple[Any, Any]:
-        xp = namespace(self.jets)
-        is_signed = (self.jets[:, 0] >= 0).all(axis=0) & (self.jets[0, 1] <= 0) & (self.jets[1:, 1] >= 0).all(axis=0)
-        return xp.where(is_signed & (self.jets[:, 2] >= 0).all(axis=0), 0 * self.knots[0], -np.inf), np.inf
+        """A convex one is least at a centre that has no slope."""
+        xp, (values, slopes, curvatures) = namespace(self.jets), self.jets.swapaxes(0, 1)
+        return xp.where((slopes == 0) & (curvatures >= 0).all(axis=0), values, -np.inf).max(axis=0), np.inf
 
     def rising(self, low: Array, high: Array) -> tuple["Spline", Any, Any]:
-        first = self.jets[0]
-        return self, 1, ((first[1] >= 0) & (first[2] == 0)) | ((self.expand(low).slope >= 0) & (low > -np.inf))
+        xp, first, last = namespace(low, high, self.jets), self.jets[0], self.jets[-1]
+        rises = ((first[1] >= 0) & (first[2] == 0)) | ((self.expand(low).slope[0] >= 0) & (low[0] > -np.inf))
+        falls = ((last[1] <= 0) & (last[2] == 0)) | ((self.expand(high).slope[0] <= 0) & (high[0] < np.inf))
+        turns = falls & ~rises
+        mirrored = -self.knots[::-1], -self.centres[::-1], self.jets[::-1] * np.array([[1], [-1], [1]], np.int8)
+        fields = (xp.where(turns, *pair) for pair in zip(mirrored, (self.knots, self.centres, self.jets), strict=True))
+        return Spline(*fields), xp.where(turns, -1, 1), rises | falls
 
     def times(self, weights: Array) -> tuple["Spline", None, Any]:
         jets = self.jets * weights
-        return Spline(self.knots, jets), None, (jets[:, 2] >= 0).all(axis=0)
+        return Spline(self.knots, self.centres, jets), None, (jets[:, 2] >= 0).all(axis=0)
 
     def recession(self, u: Array, du: Array) -> Array:
         xp = namespace(du, self.jets)

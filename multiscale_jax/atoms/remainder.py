@@ -93,8 +93,9 @@ class Remainder(Transcendental):
         """The slope of its tangent so far along du that squares are about to overflow."""
         xp = namespace(u, du)
         length = (huge(u) ** 0.4 + abs(u).max() / epsilon(u)) / positive_or(abs(du).max())
-        rate = (self.expand(u + length * du).slope * du).sum(axis=0)
-        return xp.where(xp.isnan(rate), np.inf, rate)
+        far = self.expand(u + length * du)
+        rate = (far.slope * du).sum(axis=0)
+        return xp.where(xp.isnan(rate) | ~(far.value < np.inf), np.inf, rate)  # a ray that leaves the domain is none
 
 
 @record

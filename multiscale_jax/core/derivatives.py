@@ -1,11 +1,12 @@
 """Attaching derivatives to a finished solve, so that it is never unrolled."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ..kernels.numerics import PyTree, full_precision
@@ -15,14 +16,14 @@ from .refusal import refuse_derivative, unknown_tangent
 from .solution import OPAQUE_FIELDS, Solution, replace
 from .variables import join_arrays, split_arrays
 
-Push = Callable[[Callable[[PyTree], PyTree]], PyTree]
+Push = Callable[..., PyTree]
 
 
 def with_tangent(known: PyTree, inputs: PyTree, rule: Callable[[PyTree, PyTree, Push], Any]) -> PyTree:
     """`known` unchanged, but with the derivative `rule(known, inputs, push)` with respect to `inputs`.
 
-    `push(f)` is the tangent of `f(inputs)`. The rule returns a tangent for the first item of `known`;
-    the other items are constants that it needs.
+    `push(f)` is the tangent of `f(inputs)`, and `push(f, flag)` that with inputs which move only if `flag` holds. The
+    rule returns a tangent for the first item of `known`; the other items are constants that it needs.
     """
     structure: Any
     leaves, structure = jax.tree.flatten(inputs)
@@ -36,8 +37,10 @@ def with_tangent(known: PyTree, inputs: PyTree, rule: Callable[[PyTree, PyTree, 
         known, leaves = primals
         moving = {at: dot for at, dot in enumerate(tangents[1]) if not isinstance(dot, SymbolicZero)}
 
-        def push(fn: Callable[[PyTree], Array]) -> Array:
-            return jvp_of_moving(lambda *moved: fn(structure.unflatten(moved)), leaves, moving)[1]
+        def push(fn: Callable[[PyTree], Array], moves: Array | None = None) -> Array:
+            gated = lambda dot: dot if moves is None or not _is_float(dot) else jnp.where(moves, dot, 0)
+            dots = {at: gated(dot) for at, dot in moving.items()}
+            return jvp_of_moving(lambda *moved: fn(structure.unflatten(moved)), leaves, dots)[1]
 
         # Calling `attached` again is what gives higher derivatives.
         out = attached(known, leaves)
@@ -47,21 +50,40 @@ def with_tangent(known: PyTree, inputs: PyTree, rule: Callable[[PyTree, PyTree, 
     return attached(known, leaves)
 
 
-def only_if_solved(success: Array, tangent: Array) -> Array:
-    """The formulas hold at a minimizer. Anywhere else the derivative is NaN."""
-    return tangent * jnp.where(success, 1, jnp.nan).astype(tangent.dtype)
-
-
 def _is_float(leaf: Array) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def _sums(inputs: PyTree) -> Array:
+    """Numbers that depend on every input."""
+    return jnp.stack([jnp.sum(leaf) for leaf in jax.tree.leaves(inputs) if _is_float(leaf)])
+
+
+def not_a_number(like: Array, push: Push, is_undefined: Callable[[Array], Array], entries: Array) -> Array:
+    """A tangent that is NaN in those `entries`, and zero elsewhere.
+
+    In reverse mode it makes every derivative NaN, but only for a cotangent that `is_undefined`. So a result that is
+    never used, or is masked out, spoils nothing.
+    """
+    link = jnp.broadcast_to(push(_sums).sum().astype(like.dtype), like.shape)
+    poison = lambda flags: jnp.broadcast_to(jnp.where(flags, jnp.nan, 0), like.shape).astype(like.dtype)
+    # A linear solve is JAX's public way to give a linear map a transpose that is not derived from it.
+    backward = lambda _, cotangent: poison(is_undefined(cotangent))
+    return lax.custom_linear_solve(lambda v: v, link, lambda _, __: poison(entries), backward)
+
+
+def only_if_solved(success: Array, push: Push, formula: Callable[[Push], Array]) -> Array:
+    """The tangent `formula(push)`, which holds at a minimizer. Anywhere else the derivative is NaN."""
+    # Selections on both sides keep the formula's own NaNs from a batch's other members, in either mode.
+    tangent = jnp.where(success, formula(lambda fn: push(fn, success)), 0)
+    return tangent + not_a_number(tangent, push, lambda cotangent: ~success & (cotangent != 0).any(), ~success)
 
 
 def without_derivative(tree: PyTree, inputs: PyTree) -> PyTree:
     """`tree` unchanged, but differentiating it with respect to `inputs` raises."""
 
     def rule(known: tuple, _: PyTree, push: Push) -> PyTree:
-        floats = lambda moved: [leaf for leaf in jax.tree.leaves(moved) if _is_float(leaf)]
-        link = push(lambda moved: jnp.stack([jnp.sum(leaf) for leaf in floats(moved)]))
+        link = push(_sums)
         return jax.tree.map(lambda leaf: unknown_tangent(leaf, link), known[0])
 
     arrays, frame = split_arrays(tree, lambda leaf: isinstance(leaf, Array) and _is_float(leaf))
@@ -85,7 +107,7 @@ def with_envelope(solution: Solution, inputs: PyTree, witness: PyTree = None, la
         def rule(known: tuple, inputs: PyTree, push: Push) -> Array:
             # A second derivative would need that of the witness.
             witness = refuse_derivative(without_derivative(known[2], inputs))
-            return only_if_solved(known[1], push(lambda moved: lagrangian(moved, witness)))
+            return only_if_solved(known[1], push, lambda push: push(lambda moved: lagrangian(moved, witness)))
 
         value = with_tangent((solution.value, solution.success, witness), inputs, rule)
     return replace(solution, value=value, **opaque)
@@ -98,7 +120,7 @@ def with_first_derivatives(
 
     def rule(known: tuple, problem: Any, push: Push) -> Array:
         fixed = refuse_derivative(without_derivative(known[2], problem))
-        return only_if_solved(known[1], x_tangent(problem, fixed, push))
+        return only_if_solved(known[1], push, functools.partial(x_tangent, problem, fixed))
 
     if is_traced(problem):
         x, witness = jax.device_put((x, witness)) if on_host(witness) else (x, witness)

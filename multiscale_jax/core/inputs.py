@@ -49,6 +49,8 @@ def _to_numpy(value: Any, name: str) -> np.ndarray:
     try:
         if scipy.sparse.issparse(value):
             return value.toarray()
+        if np.ma.is_masked(value):
+            return np.ma.filled(value.astype(np.result_type(value, np.float32)), np.nan)
         array = np.asarray(value)
         if array.dtype.kind in "OSU":
             if hasattr(value, "to_numpy"):
@@ -60,7 +62,7 @@ def _to_numpy(value: Any, name: str) -> np.ndarray:
 
 
 def as_array(value: Any, name: str) -> Array:
-    """A dense JAX array from an array, list, frame or sparse matrix. Missing values become NaN."""
+    """A dense JAX array from an array, list, frame or sparse matrix. Missing and masked values become NaN."""
     if isinstance(value, sparse.JAXSparse) or scipy.sparse.issparse(value):
         check_fits_dense(value, name)
     if isinstance(value, sparse.JAXSparse):

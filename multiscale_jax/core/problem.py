@@ -91,6 +91,7 @@ class Evidence(NamedTuple):
     scale: Any = 0.0  # ‖x‖ or |value|, which `rtol` is relative to
     zero: Any = 0.0  # the scale that rounding cannot tell from zero
     # Claims about the problem, each on evidence that exceeds the rounding of evaluating it.
+    misread: Any = False
     not_convex: Any = False
     infeasible: Any = False
     not_separable: Any = False
@@ -173,6 +174,11 @@ class Method:
     least_rounds: ClassVar[int] = 1  # that a step needs
     takes_box: ClassVar[bool] = False
     needs_host: ClassVar[bool] = False  # whether its steps are NumPy's alone. Its passes over the data never are.
+
+    @property
+    def name(self) -> str:
+        """What a printed solution calls it."""
+        return type(self).__name__
 
     def for_host(self, problem: Problem) -> Problem | None:
         """The problem, if the method's algebra can run on NumPy arrays. Outside jit only its queries then compile."""

@@ -14,6 +14,7 @@ from .constraints import Multipliers
 from .control import is_traced
 from .counting import as_number
 from .history import History
+from .labels import as_labels, texts_of
 from .refusal import refuse_derivative
 from .status import Status, describe
 from .variables import join_arrays, split_arrays
@@ -59,12 +60,15 @@ class Solution:
     distance: Any = np.inf
     violation: Any = 0.0
     multipliers: Any = None
+    _labels: Any = None
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         """A pickle from before a field existed gets the field's neutral value."""
         filled = lambda number: np.full_like(np.asarray(stored["value"]), number)
         if "distance" not in stored:
             vars(self).update(distance=filled(np.inf), violation=filled(0), multipliers=None)
+        if "_labels" not in stored:
+            vars(self).update(_labels=np.tile(as_labels(""), (*np.shape(stored["status"]), 1, 1)))
         vars(self).update(stored)
 
     @property
@@ -97,9 +101,9 @@ class Solution:
         if is_traced(self.status) or not isinstance(self.status, Array | np.ndarray | np.generic):
             return f"Solution(value={self.value}, status={self.status})"
         if np.ndim(self.status):
-            return f"Solution(batch of {np.shape(self.status)}: {np.sum(self.success)} succeeded)"
-        figures = ", ".join(f"{name}={text}" for name, text in self._figures().items())
-        return f"Solution({Status(int(self.status)).name}: {self.message}\n  {figures})"
+            return f"Solution(batch of {np.shape(self.status)}: {np.sum(self.success)} succeeded{_line(self._route())})"
+        lines = _line(self._figures()) + _line(self._route())
+        return f"Solution({Status(int(self.status)).name}: {self.message}{lines})"
 
     def _repr_html_(self) -> str | None:
         """A small table for notebooks. Without concrete numbers there is none, and they show the `repr`."""
@@ -111,14 +115,17 @@ class Solution:
                 Status(code).name: f"{count:,} of {counts.sum():,}" for code, count in zip(codes, counts, strict=True)
             }
         else:
-            rows = (
-                {"status": Status(codes[0]).name} | self._figures() | ({} if self.success else {"advice": self.message})
-            )
+            is_plain = self.message == describe(Status.SUCCESS, (0, 0))
+            rows = {"status": Status(codes[0]).name} | self._figures() | ({} if is_plain else {"advice": self.message})
         cells = (
             f'<tr><th>{name}</th><td style="text-align:left">{html.escape(text)}</td></tr>'
-            for name, text in rows.items()
+            for name, text in (rows | self._route()).items()
         )
         return f"<table>{''.join(cells)}</table>"
+
+    def _route(self) -> dict[str, str]:
+        """The method, and what made the problem a black box."""
+        return {name: text for name, text in zip(("method", "not read"), texts_of(self._labels), strict=True) if text}
 
     def _figures(self) -> dict[str, str]:
         """Those that say something: a bound that is infinite is left out."""
@@ -129,6 +136,10 @@ class Solution:
         if self.multipliers is not None:
             figures["violation"] = f"{float(self.violation):.2g}"
         return figures | {"queries": f"{int(self.queries):,}", "rounds": f"{int(self.rounds):,}"}
+
+
+def _line(entries: dict[str, str]) -> str:
+    return "\n  " + ", ".join(f"{name}={text}" for name, text in entries.items()) if entries else ""
 
 
 _LEAVES = tuple(field.name for field in dataclasses.fields(Solution) if field.name != "_x_has_derivative")

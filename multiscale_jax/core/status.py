@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Sequence
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -26,6 +27,7 @@ class Status(enum.IntEnum):
     NOT_SEPARABLE = 10
     STALLED = 11
     INFEASIBLE = 12
+    MISREAD = 13
 
 
 _MESSAGES = {
@@ -64,9 +66,31 @@ _MESSAGES = {
         "The method stopped making progress before the tolerance was met. Try the default method, "
         "or loosen rtol. If this was minimize and the objective has kinks, use minimize_nonsmooth."
     ),
+    Status.MISREAD: (
+        "The problem was read as a standard form whose values differ from those of your functions, so nothing is "
+        "proven. Under jit it is too late to read it another way. Solve it outside jit, or as a black box: pass "
+        "method=ParallelBundle() to minimize_nonsmooth."
+    ),
 }
+_BY_THE_GAP_ALONE = (
+    "The tolerance was met by the gap alone. The value is proven, but x itself is not determined: other points do as "
+    "well, to this precision."
+)
+_NOT_CONVEX_CONSTRAINT = "constraints[{}] is not convex: it lies above one of its chords."
+
+# A solution's detail is two numbers. An edge of a band is positive, so a negative second number can say other things.
+GAP_ALONE = 0, -1
+
+
+def naming(constraint: Any) -> tuple[Any, Any]:
+    """The detail that blames that constraint for `NOT_CONVEX`; or the objective, for −1."""
+    return 0, -1 - constraint
 
 
 def describe(status: int, detail: Sequence[float]) -> str:
     """The message for a status. `detail` is (curvature seen, edge contradicted) for wrong bands."""
+    if status == Status.SUCCESS and tuple(detail) == GAP_ALONE:
+        return _BY_THE_GAP_ALONE
+    if status == Status.NOT_CONVEX and detail[1] < 0:
+        return _NOT_CONVEX_CONSTRAINT.format(int(-1 - detail[1]))
     return _MESSAGES[Status(status)].format(*detail, side="upper" if detail[0] > detail[1] else "lower")

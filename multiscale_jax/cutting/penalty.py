@@ -13,7 +13,8 @@ from ..core.constraints import Multipliers
 from ..core.control import record, select, when
 from ..core.counting import add, tally
 from ..core.problem import Dual, Method, Problem, Report, method
-from ..evidence.curvature import CHORD_POINTS, lies_above_a_chord
+from ..core.status import naming
+from ..evidence.chords import CHORD_POINTS, Witnessed, above_a_chord
 from ..evidence.planes import Planes
 from ..kernels.blocks import map_rows
 from ..kernels.numerics import epsilon, finite_or, generic_direction, namespace, norm, positive_or
@@ -85,6 +86,10 @@ class ExactPenalty(Method):
     default_rounds = 3000
     least_rounds = 2
 
+    @property
+    def name(self) -> str:
+        return self.bundle.name
+
     def for_host(self, problem: Problem) -> Problem:
         posed = problem.objective
         linear = to_host({name: getattr(posed.constraints, name) for name in ("lower", "upper", "rows", "equalities")})
@@ -115,8 +120,12 @@ class ExactPenalty(Method):
         shown = report.evidence._replace(infeasible=xp.asarray(posed.is_infeasible))
         if constraints.functions:  # the penalty's own tangents would not show a hole in the feasible set
             direction = generic_direction(x) * positive_or(norm(x))
-            not_convex = lies_above_a_chord(lambda x: excesses(constraints, x)[:2], x, direction, constraints)
-            shown, report = shown._replace(not_convex=not_convex), report._replace(queries=tally(1 + CHORD_POINTS))
+            flags = above_a_chord(lambda x: excesses(constraints, x)[:2], x, direction, constraints)
+            sizes = [1, *map(len, constraints.places), 0]  # of the zero that comes first, and of the rows at the end
+            witnessed = Witnessed.among(flags, [-1, *constraints.owners, -1], sizes)
+            detail = xp.asarray(naming(witnessed.constraint), x.dtype)
+            shown = shown._replace(not_convex=witnessed.is_found)
+            report = report._replace(queries=tally(1 + CHORD_POINTS), detail=detail)
         return state, report._replace(evidence=shown)
 
     def step(self, problem: Problem, state: _State, budget: Array) -> tuple[_State, Report]:

@@ -120,7 +120,7 @@ def assess(form: Form, x: Array, scales: Array) -> Primal:
         ROUNDINGS * (error + xp.where(abs(limits) <= ROUNDINGS * floor, floor, 0)) for _, error, floor, limits in rows
     ]
     true = evaluate(form, form.rolled_out(x)) if form.states else point
-    broken = _excesses(form, true) if form.states else [row[0] for row in rows]
+    broken = excesses(form, true) if form.states else [row[0] for row in rows]
     for (excess, error, floor, _), margin, truly in zip(rows, margins, broken, strict=True):
         violation = xp.maximum(violation, truly.max() + 0)
         is_feasible = is_feasible & (excess <= leeway(x) * (error + floor)).all()
@@ -130,13 +130,13 @@ def assess(form: Form, x: Array, scales: Array) -> Primal:
     return Primal(point, errors, noise, violation, is_feasible, is_tight, margins[: len(form.constraints)], true.value)
 
 
-def _excesses(form: Form, point: Point) -> list:
+def excesses(form: Form, point: Point) -> list:
     """By how much each of the user's rows is broken."""
-    excesses = [point.arguments[at] for at in form.constraints]
+    inequalities = [point.arguments[at] for at in form.constraints]
     if form.equalities is None:
-        return excesses
+        return inequalities
     matrix, _, targets = form.equalities
-    return [*excesses, abs(matrix.dot(point.x) - targets) * (np.arange(len(targets)) < form.given_equalities)]
+    return [*inequalities, abs(matrix.dot(point.x) - targets) * (np.arange(len(targets)) < form.given_equalities)]
 
 
 def _minorant(

@@ -1,59 +1,14 @@
-"""Whether functions are convex, and how strictly."""
+"""The least curvature of a Hessian."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from ..core.control import repeat, select, when
+from ..core.control import when
 from ..core.linear import cholesky, cholesky_solve, eigh, identity_like
 from ..kernels.numerics import epsilon, generic_direction, namespace, norm, positive_or, unit
 from ..linalg.sparse import SparseSystem
-from ..lowering.form import Form
-from .certificate import assess
-
-# Chords reach from 4⁻⁶ to 4⁶ times the direction, on both sides.
-_REACHES = 4.0 ** np.arange(-6, 7)
-CHORD_POINTS = 2 * len(_REACHES) + 1
-
-
-def lies_above_a_chord(at: Callable[[Array], tuple[Array, Array]], x: Array, direction: Array, box: Any) -> Array:
-    """Whether three points on the line, within the `box`'s bounds, witness that a function is not convex.
-
-    `at` gives the functions' values at a point, and bounds on their rounding.
-    """
-    xp, low, high = namespace(x), -np.inf, np.inf
-    for side, sign in ((box.lower, -1), (box.upper, 1)):
-        if side is not None:
-            room = abs(side - x) / abs(direction)
-            high = xp.minimum(high, xp.where(sign * direction > 0, room, np.inf).min())
-            low = xp.maximum(low, -xp.where(sign * direction < 0, room, np.inf).min())
-    places = xp.clip(xp.asarray(np.r_[-_REACHES[::-1], 0, _REACHES], x.dtype), low, high)
-
-    def further(index: Any, carry: tuple) -> tuple:
-        (a, left, left_error), (b, middle, error), is_found = carry
-        c, (right, right_error) = places[index], at(box.clip(x + places[index] * direction))
-        share = (b - a) / (c - a)
-        excess = middle - (1 - share) * left - share * right
-        is_found |= (excess > 8 * (error + (1 - share) * left_error + share * right_error)).any()
-        return select(c == b, carry, (carry[1], (c, right, right_error), is_found))
-
-    like = at(x)[0] if xp is np else jax.eval_shape(at, x)[0]
-    blank = (np.nan * x[0], *[xp.full(like.shape, np.nan, x.dtype)] * 2)
-    return repeat(len(places), further, (blank, blank, xp.asarray(False)))[2]
-
-
-def is_not_convex(form: Form, x: Array, direction: Array, lengths: Array) -> Array:
-    """Whether the objective or a constraint lies above one of its chords along `direction`."""
-
-    def at(x: Array) -> tuple[Array, Array]:
-        found, join = assess(form, form.rolled_out(x), lengths), namespace(x).concatenate
-        values, errors = ([rows[at][0] for at in form.constraints] for rows in (found.point.arguments, found.errors))
-        return join([found.point.value[None], *values]), join([found.noise[None], *errors])
-
-    return lies_above_a_chord(at, x, direction / abs(direction / lengths).max(), form)
 
 
 def diagonal_of(hessian: Any) -> Any:

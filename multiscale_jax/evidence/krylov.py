@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..core.control import strided_loop
-from ..kernels.numerics import epsilon, norm, positive_or, unit
+from ..kernels.numerics import epsilon, namespace, norm, positive_or, unit
 from ..reading.smooth import Function
 
 
@@ -39,19 +39,20 @@ class Krylov(NamedTuple):
 
 
 def start_cg(b: Array) -> Krylov:
-    one = jnp.ones((), b.dtype)
-    return Krylov(0 * b, unit(b), unit(b), norm(b), one, one, jnp.inf * one, 0 * one, jnp.int32(0))
+    xp = namespace(b)
+    one = xp.ones((), b.dtype)
+    return Krylov(0 * b, unit(b), unit(b), norm(b), one, one, np.inf * one, 0 * one, xp.int32(0))
 
 
 def cg_step(product: Function, cg: Krylov) -> Krylov:
     """One Hessian-vector product. Without positive curvature the iterate stays where it is."""
-    image = product(cg.direction)
+    xp, image = namespace(cg.direction), product(cg.direction)
     pivot = cg.direction @ image
     curvature = pivot / (cg.direction @ cg.direction)
-    alpha = jnp.where(pivot > 0, 1 / pivot, 0)
+    alpha = xp.where(pivot > 0, 1 / pivot, 0)
     residual = cg.residual - alpha * image
     beta = residual @ residual
-    shrink = jnp.sqrt(beta)
+    shrink = xp.sqrt(beta)
     residual = residual / positive_or(shrink)
     return Krylov(
         cg.solution + (alpha * cg.residual_norm) * cg.direction,
@@ -60,8 +61,8 @@ def cg_step(product: Function, cg: Krylov) -> Krylov:
         cg.residual_norm * shrink,
         pivot,
         beta,
-        jnp.minimum(cg.least, curvature),
-        jnp.maximum(cg.largest, curvature),
+        xp.minimum(cg.least, curvature),
+        xp.maximum(cg.largest, curvature),
         cg.steps + 1,
     )
 

@@ -1,5 +1,7 @@
 """From evidence to a status. Nothing else in the library gives one."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
@@ -14,6 +16,7 @@ def judge(shown: Evidence, value: Array, tolerance: Scalar) -> Array:
     xp = namespace(value, shown.error, tolerance)
     met = (shown.error <= tolerance) & xp.isfinite(shown.error) & xp.isfinite(value)
     status = first_of(
+        (shown.misread, Status.MISREAD),
         (shown.not_convex, Status.NOT_CONVEX),
         (shown.infeasible, Status.INFEASIBLE),
         (met, Status.SUCCESS),
@@ -32,10 +35,26 @@ def judge(shown: Evidence, value: Array, tolerance: Scalar) -> Array:
     return status.astype(np.int32)
 
 
+def revised(status: Array, *, agrees: Any, is_finite: Any, not_convex: Any, is_met: Any) -> Array:
+    """The status of a form's solve, as one of the user's program.
+
+    The form `agrees` with that program or not, which `is_finite` at x or not. With the program's own value and
+    rounding, the tolerance still `is_met` or not.
+    """
+    return first_of(
+        (~agrees & ~is_finite, Status.NON_FINITE),
+        (~agrees, Status.MISREAD),
+        (not_convex, Status.NOT_CONVEX),
+        ((status == int(Status.SUCCESS)) & ~is_met, Status.PRECISION_LIMIT),
+        otherwise=status,
+    ).astype(np.int32)
+
+
 def shown_by(status: Array) -> Evidence:
     """What an inner solve has shown of the problem that it stands for. Its success shows only that it is over."""
     is_any = lambda *statuses: sum(status == int(one) for one in statuses) > 0
     return Evidence(
+        misread=is_any(Status.MISREAD),
         not_convex=is_any(Status.NOT_CONVEX),
         infeasible=is_any(Status.INFEASIBLE),
         unbounded=is_any(Status.UNBOUNDED),

@@ -15,7 +15,7 @@ from ..core.control import is_staging, is_traced
 from ..core.entry import entry_point
 from ..core.inputs import as_array, check_number
 from ..core.placement import beside, namespace_for
-from ..core.problem import Problem, check_method, pose
+from ..core.problem import check_method, pose
 from ..core.sharding import is_split, split_rows
 from ..core.solution import Solution, replace
 from ..core.sparse import is_sparse
@@ -31,7 +31,7 @@ from ..lowering.constraints import read_constraints
 from ..lowering.expression import Expression, Unreadable, applied, summed, total, unknowns
 from ..solvers.driver import solve
 from ..solvers.nonsmooth import minimize_nonsmooth
-from ..solvers.structured import pose_form, solve_form
+from ..solvers.structured import Lowered, pose_form, solve_form
 from ..wide.method import PrimalDual
 from ..wide.weighted import Box, Weighted
 from .band import Band, compile_in_a_band, is_tall, solve_in_a_band
@@ -100,8 +100,9 @@ def _fit(
     if not is_traced((design, b)):
         design, b = fixed
 
-    def posed(design: Any, b: Any, weights: Any, start: Any, settings: dict[str, Any]) -> Problem:
-        return pose_form(_lowered(design, b, weights, quantile, penalty), start, flat_layout(start), given, settings)
+    def posed(design: Any, b: Any, weights: Any, start: Any, settings: dict[str, Any]) -> Lowered:
+        objective = _lowered(design, b, weights, quantile, penalty)
+        return pose_form(objective, None, start, flat_layout(start), given, settings)
 
     in_full = lambda: solve_form(posed(design, b, weights, start, settings), history, progress)
     has_band = is_free and is_tall(count, size) and not is_sparse(design)
@@ -112,7 +113,7 @@ def _fit(
     is_known = not (is_staging() or is_traced((data, given, settings)) or is_split(fixed))
     if not (has_band and is_known and np.isfinite(peaks.sum() + b.sum())):
         return in_full()
-    fit = lambda *parts: small_to_host(solve(SmoothedNewton(), posed(*small_to_host(parts)), history, progress)[0])
+    fit = lambda *parts: small_to_host(solve_form(posed(*small_to_host(parts)), history, progress))
     with np.errstate(all="ignore"):
         band = Band(design, b, weights, quantile, penalty, peaks, fit)
         return solve_in_a_band(band, start, basis, given is not None, settings)

@@ -8,9 +8,11 @@ from jax import Array
 
 from ..core.control import first_of, select, when
 from ..core.problem import Problem, Report, default_rtol, report
+from ..core.status import naming
 from ..evidence.certificate import MEANT, ROUNDINGS, Certificate, certify
+from ..evidence.chords import CHORD_POINTS, Witnessed, witness_along
 from ..evidence.claims import zero_by_differences, zero_length
-from ..evidence.curvature import CHORD_POINTS, diagonal_of, is_not_convex, least_curvature
+from ..evidence.curvature import diagonal_of, least_curvature
 from ..kernels.numerics import epsilon, finite_or, namespace, norm, unit
 from ..lowering.form import OBJECTIVE, Form
 from . import finish
@@ -127,7 +129,8 @@ def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Repo
         none,
     )
     error, is_bent = xp.where(is_offered, found.error, np.inf), found.downward.any()
-    not_convex = when(is_bent, lambda _: is_not_convex(form, now.x, found.downward, lengths), xp.asarray(False))
+    along = lambda _: witness_along(form, now.x, found.downward / abs(found.downward / lengths).max(), lengths)
+    witnessed = when(is_bent, along, Witnessed.nothing(x))
     is_met, meant = error <= problem.tolerance(found.scale, found.zero), xp.minimum(problem.rtol, MEANT) / 2
     is_over = is_spent | is_met
     is_meant = (proof.contradiction > 0) & (proof.contradiction + state.relief.share / 2 <= meant)
@@ -167,7 +170,8 @@ def conclude(problem: Problem, state: State, budget: Array) -> tuple[State, Repo
         error=error,
         scale=found.scale,
         zero=found.zero,
-        not_convex=not_convex,
+        not_convex=witnessed.is_found,
+        detail=naming(witnessed.constraint),
         infeasible=infeasible,
         unbounded=unbounded,
         stuck=progress.is_last & (goal < 0) & ~is_meant & (budget - passes >= _LEAST_PASSES),

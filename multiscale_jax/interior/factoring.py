@@ -1,6 +1,7 @@
 """Whether a Newton system is solved as a dense matrix, as a sparse one, or by products. The patterns decide."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -71,6 +72,11 @@ def is_chain(form: Form) -> bool:
     return form.equalities is None and all(isinstance(rows, Sparse) and rows.pattern.width <= 1 for rows in _maps(form))
 
 
+def factors_the_hessian(form: Form) -> bool:
+    """Whether a solve is sure to, and so to see any negative curvature. Products and a tridiagonal solve do not."""
+    return (may_be_dense(form) or _needs_a_factor(form)) and not (may_be_sparse(form) and is_chain(form))
+
+
 def _refusal(form: Form, entries: float) -> ValueError:
     return ValueError(
         f"constraints need a factor of the Newton matrix, and this one of {form.slope.size:,} unknowns would have "
@@ -113,11 +119,11 @@ def _sparse_hessian(form: Form, smooth: list[Gram], floor: Array, is_small: bool
     diagonal = sum((term.dot(1 + 0 * floor) for term in smooth if term.is_diagonal), 0 * floor)
     if all(term.is_diagonal for term in smooth):
         return diagonal if smooth else None
-    is_convex = all(term.others is None for term in smooth)
+    is_convex = functools.reduce(operator.and_, (term.others is None and (term.weights >= 0).all() for term in smooth))
     if is_small:
         return diagonal * is_convex
     sizes = sum((abs(term.diagonal()) for term in smooth), 0 * floor)
-    if is_convex and namespace(floor) is np and (diagonal.min() > 0 or sizes.min() == 0):
+    if namespace(floor) is np and is_convex and (diagonal.min() > 0 or sizes.min() == 0):
         return diagonal
     sizes = positive_or(sizes, positive_or(sizes.max()))
     diagonals = None, epsilon(floor) * sizes, lambda: sizes

@@ -9,8 +9,9 @@ from ..core.compiling import to_host
 from ..core.control import select, when
 from ..core.counting import tally
 from ..core.problem import Dual, Method, Problem, Report, Step, method, report
+from ..core.status import naming
 from ..evidence.certificate import assess
-from ..evidence.curvature import CHORD_POINTS, is_not_convex
+from ..evidence.chords import CHORD_POINTS, Witnessed, witness_along
 from ..kernels.numerics import generic_direction, namespace
 from ..lowering.form import OBJECTIVE, evaluate
 from .concluding import conclude
@@ -78,17 +79,18 @@ class SmoothedNewton(Method):
         )
 
         data = [point.value, *point.arguments, *([equality_residual(form, x)] if form.equalities else [])]
-        is_unsound = not_convex = ~xp.asarray(form.is_sound)
+        is_unsound, witnessed = ~xp.asarray(form.is_sound), Witnessed.nothing(x)
         if form.may_be_unsound:
-            probe = lambda _: is_not_convex(form, now.x, lengths * generic_direction(x), lengths)
-            not_convex = when(is_unsound, probe, is_unsound)
+            direction = lengths * generic_direction(x) / abs(generic_direction(x)).max()
+            witnessed = when(is_unsound, lambda _: witness_along(form, now.x, direction, lengths), witnessed)
         return state, report(
             *state.answer(form),
             queries=tally(2 + CHORD_POINTS * is_unsound.astype(np.int32)),
             rounds=1,
             non_finite=~xp.isfinite(sum((0 * part).sum() for part in data)),
             infeasible=form.lower is not None and form.upper is not None and (form.lower > form.upper).any(),
-            not_convex=not_convex,
+            not_convex=witnessed.is_found,
+            detail=naming(witnessed.constraint),
             stuck=is_unsound,
         )
 

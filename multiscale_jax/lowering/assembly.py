@@ -15,13 +15,19 @@ from ..linalg.maps import Map, Sparse, add, as_sparse, entries_of, identity, in_
 from ..linalg.pattern import Pattern
 from .constants import is_false
 from .constraints import Constraints, Rows
-from .expression import MOST_ENTRIES, Expression, Latent, Term, Unreadable, joined, places_of, span, total
+from .expression import Expression, Latent, Term, Unreadable, joined, places_of, span, total
 from .form import OBJECTIVE, Block, Equalities, Form, States
+from .merging import merged
 
-# Each block is a few dozen array operations in every step, and as many to compile.
-_MOST_BLOCKS = 256
+# A sorted sum has a hinge for each entry and each step in its weights, and a solve keeps over a kilobyte for each
+# hinge. Past this many, and a few for each entry, the sum is a black box.
+_MOST_HINGES, _HINGES_PER_ENTRY = 2**20, 8
 
 Parts = list[tuple[Map, int]]  # of a matrix, each with its first unknown
+
+
+class _NotByTheRules(Unreadable):
+    """A rule of convexity fails, for a term that is yet to be named."""
 
 
 class _Forest:
@@ -36,7 +42,7 @@ class _Forest:
 
     def require(self, holds: Any) -> None:
         if is_false(holds):
-            raise Unreadable
+            raise _NotByTheRules
         self.is_sound = self.is_sound & namespace(holds).all(holds)
 
     def first_of(self, source: Any) -> int:
@@ -51,29 +57,31 @@ class _Forest:
 
     def children(self, expression: Expression) -> tuple[list[int], Parts]:
         """Blocks for its terms, and the parts of its own matrix."""
-        children = []
+        expression, children = merged(expression), []
         parts = [(rows, self.first_of(key)) for key, rows in expression.maps.items() if not isinstance(key, Term)]
         for term in expression.terms:
-            self.require(term.is_sound)
-            if not term.has_kinks:
-                children.append(self.block(term.atom, term.argument, in_best_form(expression.maps[term])))
-                continue
-            link = as_sparse(expression.maps[term])
-            is_shared = len(link.values) * term.atom.pieces > (term.count + self.size) ** 2 + term.argument.size
-            if isinstance(term.atom, LargestSums):
-                hinges, levels = self.above_levels(term, link)
-                children, parts = [*children, hinges], [*parts, levels]
-            elif isinstance(term.atom, RunningMaximum):
-                parts.append(self.above(term.argument, link, term.atom.pieces))
-            elif is_shared:  # unknowns that stand for its results are fewer than a copy for each use
-                parts.append(
-                    self.above(
-                        Expression({term: identity(term.count, self.dtype)}, np.zeros(term.count, self.dtype)), link, 1
-                    )
-                )
-            else:
-                children.append(self.private_copy(term, link))
+            try:
+                blocks, rows = self.of_term(term, expression.maps[term])
+            except _NotByTheRules:
+                raise Unreadable(f"{term.operation}, which the rules do not show to be convex") from None
+            children, parts = children + blocks, parts + rows
         return children, parts
+
+    def of_term(self, term: Term, read_by: Map) -> tuple[list[int], Parts]:
+        """The block that stands for a term, or the part of the matrix, or both."""
+        self.require(term.is_sound)
+        if not term.has_kinks:
+            return [self.block(term.atom, term.argument, in_best_form(read_by))], []
+        link = as_sparse(read_by)
+        if isinstance(term.atom, LargestSums):
+            hinges, levels = self.above_levels(term, link)
+            return [hinges], [levels]
+        if isinstance(term.atom, RunningMaximum):
+            return [], [self.above(term.argument, link, term.atom.pieces)]
+        # Unknowns that stand for its results may be fewer than a copy for each use.
+        if len(link.values) * term.atom.pieces > (term.count + self.size) ** 2 + term.argument.size:
+            return [], [self.above(term.results(), link, 1)]
+        return [self.private_copy(term, link)], []
 
     def private_copy(self, term: Term, link: Sparse) -> int:
         """A result for each use, with that use's weight taken into the atom."""
@@ -103,8 +111,8 @@ class _Forest:
         pieces, uses, entries = term.atom.pieces, len(link.values), term.argument
         count, xp = entries.size // pieces, namespace(link.values)
         ranks, columns = np.divmod(link.pattern.columns, count)
-        if pieces * uses > MOST_ENTRIES / 8:
-            raise Unreadable
+        if pieces * uses > max(_MOST_HINGES, _HINGES_PER_ENTRY * entries.size):
+            raise Unreadable(f"{term.operation} with so many distinct weights")
         if (
             uses > 2 * count and sum(map(entries_of, entries.maps.values())) > 4 * entries.size
         ):  # short rows are cheaper to repeat
@@ -141,8 +149,6 @@ class _Forest:
             lowest = xp.where(is_affine, np.nan, xp.where(signs < 0, -high, low))
         children, parts = self.children(argument)
         at = len(self.blocks)
-        if at >= _MOST_BLOCKS:
-            raise Unreadable
         self.adopt(children, at)
         has_curves = any(self.blocks[child].atom.cone is None or self.blocks[child].has_curves for child in children)
         offset = argument.offset.reshape(atom.pieces, -1)
@@ -177,6 +183,14 @@ def _in_force(rows: Rows) -> tuple[Map, Any, Any]:
     return rows.matrix.scaled((~is_idle).astype(rows.limits.dtype)), xp.where(is_idle, 0, rows.limits), is_idle
 
 
+def _without_idle_rows(excess: Expression) -> Expression:
+    """A function of x that must not be positive. A row whose limit is infinite becomes the constant −1."""
+    xp, is_idle = namespace(excess.offset), excess.offset == -np.inf
+    if xp is np and not is_idle.any():
+        return excess
+    return Expression(excess.scaled(~is_idle).maps, xp.where(is_idle, -1, excess.offset))
+
+
 def _bound_rows(constraints: Constraints, is_free: Any, size: int, dtype: Any) -> Expression | None:
     columns, signs, offsets = [], [], []
     for sign, side in ((-1, constraints.lower), (1, constraints.upper)):
@@ -205,6 +219,7 @@ def _assemble(objective: Expression, inequalities: list, constraints: Constraint
     forest, lower, upper = _Forest(size + spare, dtype), constraints.lower, constraints.upper
     children, parts = forest.children(objective)
     forest.adopt(children, OBJECTIVE)
+    inequalities = list(map(_without_idle_rows, inequalities))
     if constraints.rows is not None:
         rows, limits, is_idle = _in_force(constraints.rows)
         inequalities.insert(0, Expression({None: rows}, -limits - is_idle.astype(dtype)))
@@ -218,6 +233,7 @@ def _assemble(objective: Expression, inequalities: list, constraints: Constraint
     for block, own in zip(forest.blocks, forest.parts, strict=True):
         matrix = forest.matrix(own)
         blocks.append(dataclasses.replace(block, matrix=matrix, sizes=matrix and matrix.entrywise(abs)))
+    owners = (-1,) * (constraints.rows is not None) + constraints.owners
     slope, extra = forest.matrix(parts), forest.size - size
     padded = lambda array, fill: (
         array
@@ -237,4 +253,5 @@ def _assemble(objective: Expression, inequalities: list, constraints: Constraint
         size,
         bounds,
         places,
+        owners + (-1,) * (len(places) - len(owners)),
     )

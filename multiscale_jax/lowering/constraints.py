@@ -38,6 +38,8 @@ class Constraints:
     functions: tuple[Traced, ...]
     places: tuple[Any, ...]  # of each function's results
     sizes: tuple[int, ...] = static()  # of the user's constraints
+    owners: tuple[int, ...] = static(default=())  # the place of each function among those
+    is_misread: Any = np.False_  # whether a function that became rows differs from them, which only a trace can hide
 
     @staticmethod
     def none() -> "Constraints":
@@ -140,12 +142,13 @@ def read_constraints(bounds: Any, constraints: Any, x: Any, layout: Layout) -> C
     box = read_bounds(bounds, x, layout)
     rows: list[Rows] = []
     equalities: list[Rows] = []
-    functions, places = [], []
+    functions, places, owners, is_misread = [], [], [], np.False_
     sizes: list[int] = []
     for given in constraints:
         first, found = 1 + sum(sizes), given
         if isinstance(given, dict | scipy.optimize.NonlinearConstraint):
-            found = from_scipy(given, x, box)
+            found, differs = from_scipy(given, x, box)
+            is_misread = is_misread | differs
         elif isinstance(given, ConvexConstraint):
             found = each_row(given.fn, 1, x, layout, as_args(given.args))
         elif not isinstance(given, LinearConstraint | scipy.optimize.LinearConstraint):
@@ -153,13 +156,14 @@ def read_constraints(bounds: Any, constraints: Any, x: Any, layout: Layout) -> C
                 f"constraints must be LinearConstraint, ConvexConstraint or SciPy's forms, not {type(given).__name__}."
             )
         if isinstance(found, Inequalities):
-            functions.append(found.fn)
             sizes.append(found.size)
-            places.append((found.signs * (first + found.rows)).astype(np.int32))
+            if len(found.rows):
+                functions.append(found.fn)
+                owners.append(len(sizes) - 1)
+                places.append((found.signs * (first + found.rows)).astype(np.int32))
         else:
             unequal, equal, count = _split(found, x, first)
             rows, equalities = rows + unequal, equalities + equal
             sizes.append(count)
-    return Constraints(
-        box.lower, box.upper, _stacked(rows), _stacked(equalities), tuple(functions), tuple(places), tuple(sizes)
-    )
+    of_functions = tuple(functions), tuple(places), tuple(sizes), tuple(owners), is_misread
+    return Constraints(box.lower, box.upper, _stacked(rows), _stacked(equalities), *of_functions)

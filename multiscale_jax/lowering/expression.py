@@ -23,7 +23,7 @@ _LARGE, _WIDE, _SWOLLEN = 2**18, 200, 8
 
 
 class Unreadable(Exception):
-    """The program computes something that the standard form cannot hold."""
+    """The program computes something that the standard form cannot hold. Its text, if any, names that."""
 
 
 @dataclasses.dataclass(eq=False)
@@ -34,10 +34,23 @@ class Term:
     argument: "Expression"
     count: int  # of its results
     is_sound: Any = np.True_  # whether the atom is what the program computes, which may depend on traced data
+    operation: str = ""  # of the program, that it stands for
+    limits: Callable[[], tuple[Any, Any]] | None = None  # on its results, if its atom does not know them
+
+    def results(self) -> "Expression":
+        dtype = self.argument.offset.dtype
+        return Expression({self: identity(self.count, dtype)}, np.zeros(self.count, dtype))
 
     @functools.cached_property
     def has_kinks(self) -> bool:
         return self.atom.cone is not None or self.argument.has_kinks
+
+    @functools.cached_property
+    def span(self) -> tuple[Any, Any]:
+        """Limits on its results, whatever x is."""
+        if self.limits is not None:
+            return self.limits()
+        return self.atom.span(*(side.reshape(self.atom.pieces, -1) for side in span(self.argument)))
 
 
 @dataclasses.dataclass(eq=False)
@@ -160,8 +173,7 @@ def summed(entries: Expression) -> Expression:
 
 def applied(atom: Atom, argument: Expression, count: int | None = None, is_sound: Any = np.True_) -> Expression:
     """The results of `atom`."""
-    count, dtype = argument.size // atom.pieces if count is None else count, argument.offset.dtype
-    return Expression({Term(atom, argument, count, is_sound): identity(count, dtype)}, np.zeros(count, dtype))
+    return Term(atom, argument, argument.size // atom.pieces if count is None else count, is_sound).results()
 
 
 def absolute(entries: Expression) -> Expression:
@@ -177,8 +189,8 @@ def span(expression: Expression) -> tuple[Any, Any]:
             reach = namespace(is_moved, low).where(is_moved, np.inf, 0 * expression.offset)
             low, high = low - reach, high + reach
             continue
-        link, limits = as_sparse(matrix), (side.reshape(source.atom.pieces, -1) for side in span(source.argument))
-        ends = [(side + np.zeros(source.count, low.dtype)).astype(low.dtype) for side in source.atom.span(*limits)]
+        link = as_sparse(matrix)
+        ends = [(side + np.zeros(source.count, low.dtype)).astype(low.dtype) for side in source.span]
         xp = namespace(link.values, *ends)
         ends = [xp.where(link.values == 0, 0, link.values * side[link.pattern.columns]) for side in ends]
         added = lambda entries, link=link: sum_at(expression.size, link.pattern.rows, entries)

@@ -73,6 +73,7 @@ class Form:
     count: int = static()  # of the user's unknowns, which come first
     bounds: int | None = static()  # the block that holds them
     constraints: tuple[int, ...] = static()  # the blocks of the user's inequalities
+    owners: tuple[int, ...] = static()  # their places among the user's constraints; −1 for linear rows and the radius
     factors: Factors = static(default_factory=Factors)
 
     @functools.cached_property

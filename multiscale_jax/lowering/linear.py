@@ -10,12 +10,13 @@ import numpy as np
 
 from ..core.compiling import quick_jit
 from ..core.control import is_traced
+from ..kernels.devices import default_platform
 from ..kernels.numerics import namespace
 from ..linalg.maps import from_array, summing
 from ..reading.excerpt import Excerpt
 from ..reading.interpreter import Interpreter
+from ..reading.primitives import MOVING
 from ..reading.program import Graph, Node, Program, is_float, read
-from ..reading.rounding import MOVING
 from ..reading.shape import is_linear
 from .constants import known, run_node
 from .expression import MOST_ENTRIES, Expression, Unreadable, places_of, total
@@ -26,11 +27,15 @@ ENTRYWISE = {"add", "add_any", "sub", "neg", "mul", "div", "select_n"}
 UNCHANGED = {"convert_element_type", "copy", "copy_p", "sharding_constraint", "name"}
 
 
-def _last_branch(program: Program, node: Node) -> tuple:
-    """Of a `cond` with one for each platform, all alike."""
-    if node.outputs not in program.inner:
-        program.inner[node.outputs] = read(node.params["branches"][-1])
-    return program.inner[node.outputs]
+def _own_branch(program: Program, node: Node) -> tuple:
+    """The program that a `cond` with a branch for each platform runs on the default one."""
+    platform = default_platform()
+    # A GPU is known here by its maker's platform, and the last branch may be for any other.
+    own = {None, platform, *(("cuda", "rocm") if platform == "gpu" else ())}
+    at = next((at for at, names in enumerate(node.params["branches_platforms"]) if own & {*(names or [None])}), 0)
+    if (key := (*node.outputs, at)) not in program.inner:
+        program.inner[key] = read(node.params["branches"][at])
+    return program.inner[key]
 
 
 def _is_affine_in(program: Program, graph: Graph, inputs: list[int]) -> bool:
@@ -44,7 +49,7 @@ def is_affine(program: Program, node: Node, varies: list[bool]) -> bool:
     if node.name == "triangular_solve":
         return not varies[0]
     if node.name == "cond" and not node.bodies:
-        branch = _last_branch(program, node)[0]
+        branch = _own_branch(program, node)[0]
         return _is_affine_in(branch, branch.graph, list(np.compress(varies[1:], branch.graph.inputs)))
     if node.name not in ("scan", "cond") or (node.name == "cond" and varies[0]):
         return is_linear(program, node, varies)
@@ -161,7 +166,7 @@ def linear(program: Program, node: Node, args: list, result: int, dtype: Any) ->
     if node.name == "cumsum":
         return running_sum(node, args[0], program.avals[node.inputs[0]].shape)
     if node.name == "cond" and not node.bodies:
-        branch, arrays, numbers = _last_branch(program, node)
+        branch, arrays, numbers = _own_branch(program, node)
         results = run_program(branch, arrays, numbers, args[1:], dtype)
         return as_expression(results[result], dtype) if results else None
     return None

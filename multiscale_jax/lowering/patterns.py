@@ -1,7 +1,7 @@
 """What a node is, where its own primitive does not say."""
 
-from ..reading.program import CUSTOM_RULES, Node, Program, library_function, name_of
-from ..reading.rounding import CURVES
+from ..reading.primitives import CURVES, keeps_its_value
+from ..reading.program import CUSTOM_RULES, Node, Program, is_float, library_function, name_of
 from ..reading.subgradients import squared
 
 # Primitives that may put a kink, or a step, into what is computed from them.
@@ -27,6 +27,8 @@ def is_slogdet(node: Node) -> bool:
 def may_kink(program: Program, node: Node) -> bool:
     if library_function(node) in _SMOOTH_FUNCTIONS:
         return False
+    if node.name == "convert_element_type":
+        return is_float(program.avals[node.inputs[0]]) and _is_coarse(program, node)
     if not node.bodies or name_of(node) == "logaddexp":
         return node.name in _KINKS
     # A rule that ends in the logarithm of an absolute value, as `slogdet` does, has a pole there and no kink.
@@ -37,6 +39,10 @@ def may_kink(program: Program, node: Node) -> bool:
         if any(step.name == "sqrt" or may_kink(program, step) for step in steps):
             return True
     return False
+
+
+def _is_coarse(program: Program, cast: Node) -> bool:
+    return program.avals[cast.outputs[0]].dtype.kind != "c" and not keeps_its_value(program, cast)
 
 
 def _ends_in_a_logarithm(program: Program, node: Node) -> bool:

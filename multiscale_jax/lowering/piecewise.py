@@ -1,57 +1,68 @@
 """Functions of one array that are quadratic, entry by entry, between knots.
 
 However such a function is spelled, with `abs`, `maximum`, `clip` or `where`, its jumps in slope say which hinges it
-is made of. So it is recognized by what it computes.
+is made of. So it is recognized by what it computes. `hinges.py` then writes it as atoms.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..atoms.polyhedral import Hinge
-from ..atoms.quadratic import Spline
 from ..kernels.numerics import epsilon, huge, namespace
-from .constants import is_false, is_zero
-from .expression import Expression, Unreadable, applied, total
+from .constants import is_zero
+from .expression import Unreadable
 
 _MOST_KNOTS = 16
 # Reading a function calls those that it is made of, once for each use.
 _MOST_CALLS = 400
 # Knots, values or slopes that are this many roundings apart are the same.
-_SAME = 16
+SAME = 16
 
-Jet = tuple[Any, Any, Any, Any]
+
+class Jet(NamedTuple):
+    """A quadratic piece, expanded about a point."""
+
+    value: Any
+    slope: Any
+    half: Any  # of its curvature
+    size: Any  # the sum of the sizes of the value's terms
+
+
+class Knot(NamedTuple):
+    place: Any
+    error: Any  # the rounding of that place
 
 
 @dataclasses.dataclass(eq=False)
 class Piecewise:
-    """`jet(at, toward)` describes, at `at`, the piece that holds at + toward.
-
-    It is the value, the slope, half the curvature, and the sum of the sizes of the value's terms.
-    """
+    """`jet(at, toward)` describes, at `at`, the piece that holds at + toward. A truth value is 0 or 1."""
 
     jet: Callable[[Any, Any], Jet]
     degree: int
-    knots: dict[int, Any] = dataclasses.field(default_factory=dict)  # by their identity
+    knots: dict[int, Knot] = dataclasses.field(default_factory=dict)  # by their identity
     calls: int = 1
 
     def value(self, at: Any, toward: Any) -> Any:
-        value, slope, half, _ = self.jet(at, toward)
-        return value + toward * (slope + toward * half) if self.degree else value
+        """At at + toward. On a knot itself, where `toward` is zero, what is zero to rounding is zero."""
+        value, slope, half, size = self.jet(at, toward)
+        if not self.degree:
+            return value
+        is_rounding = (toward == 0) & (abs(value) < SAME * epsilon(at) * size)
+        return namespace(value, is_rounding).where(is_rounding, 0, value + toward * (slope + toward * half))
 
 
-ROOT = Piecewise(lambda at, toward: (at, 1, 0, abs(at)), 1)
+ROOT = Piecewise(lambda at, toward: Jet(at, 1, 0, abs(at)), 1)
 
 
-def _level(value: Any) -> Jet:
-    return value, 0, 0, abs(value)
+def _flat(value: Any) -> Jet:
+    return Jet(value, 0, 0, abs(value))
 
 
 def constant(value: Any) -> Piecewise:
-    return Piecewise(lambda at, toward: _level(value), 0)
+    return Piecewise(lambda at, toward: _flat(value), 0)
 
 
 def _made_of(parts: Sequence[Piecewise], jet: Callable[[Any, Any], Jet], degree: int, new: Any = ()) -> Piecewise:
@@ -62,64 +73,78 @@ def _made_of(parts: Sequence[Piecewise], jet: Callable[[Any, Any], Jet], degree:
     return Piecewise(jet, degree, knots, calls)
 
 
-def _stretches(function: Piecewise) -> tuple[Any, Any, Any]:
-    """The sorted knots; and for each stretch between them, the knot that it is expanded at and a way into it."""
-    xp = namespace(*function.knots.values())
-    knots = xp.stack(list(function.knots.values()))
-    size = abs(knots).max(axis=0, keepdims=True)
-    far = (1 + size) * huge(knots) ** 0.2
-    if len(knots) == 1:
-        return knots, xp.concatenate([knots, knots]), xp.concatenate([-far, far])
-    knots = xp.sort(knots, axis=0)
-    # A stretch with no width takes the piece of the next one.
-    widths = knots[None] - knots[:, None]
-    widths = xp.where(widths > _SAME * epsilon(knots) * size, widths, far).min(axis=1)
-    return knots, xp.concatenate([knots[:1], knots]), xp.concatenate([-far, widths / 2])
+class Stretches(NamedTuple):
+    """The knots in order, and the stretches between them, which are one more. Each field has a row for each."""
+
+    knots: Any
+    errors: Any  # of the knots
+    lower: Any
+    upper: Any
+    inside: Any  # a point of the stretch, well away from its ends
 
 
-def _zeros(function: Piecewise, like: Any) -> list:
+def stretches(function: Piecewise) -> Stretches:
+    """Those of a function that has knots. One with no width has the upper end, and so the piece, of the next."""
+    xp = namespace(*(part for knot in function.knots.values() for part in knot))
+    knots, errors = map(xp.stack, zip(*function.knots.values(), strict=True))
+    infinity = xp.full_like(knots[:1], np.inf)
+    following = infinity
+    if len(knots) > 1:
+        order = xp.argsort(knots, axis=0)
+        knots, errors = (xp.take_along_axis(rows, order, axis=0) for rows in (knots, errors))
+        is_beyond = knots[None] - knots[:, None] > SAME * (errors[None] + errors[:, None])
+        following = xp.where(is_beyond, knots[None], np.inf).min(axis=1)
+    far = (1 + abs(knots) + errors / epsilon(knots)) * huge(knots) ** 0.2
+    inside = xp.concatenate([knots[:1] - far[:1], xp.minimum(knots + far, knots / 2 + following / 2)])
+    lower, upper = xp.concatenate([-infinity, knots]), xp.concatenate([knots[:1], following])
+    return Stretches(knots, errors, lower, upper, xp.clip(inside, -huge(knots), huge(knots)))
+
+
+def _zeros(function: Piecewise, like: Any) -> list[Knot]:
     """Where each linear piece crosses zero. One that does not, within its stretch, repeats a knot."""
     if function.degree > 1:
         raise Unreadable
     if function.degree == 0:
         return []
-    at, toward = _stretches(function)[1:] if function.knots else (0 * like[None], 0)
-    value, slope, *_ = function.jet(at, toward)
-    xp = namespace(value, slope, at)
-    step = -value / xp.where(slope == 0, 1, slope + 0 * at)
-    crosses = (slope != 0) & xp.isfinite(step)
-    if function.knots:
-        is_last = np.arange(len(at))[:, None] == len(at) - 1
-        crosses = crosses & (step * toward > 0) & ((step <= 2 * toward) | (toward < 0) | is_last)
-        # A zero that was reached from a larger knot would have that one's rounding.
-        value = function.jet(0 * at, at + toward)[0]
-    zeros = xp.where(crosses, 0 - value / xp.where(slope == 0, 1, slope + 0 * at), at)
-    return [
-        zero
-        for zero, flags in zip(zeros, xp.broadcast_to(crosses, zeros.shape), strict=True)
-        if not (function.knots and is_zero(flags))
-    ]
+    origin = 0 * like[None]
+    own = stretches(function) if function.knots else Stretches(origin, origin, -np.inf, np.inf, origin)
+    # A zero that was reached from a larger knot would have that one's rounding.
+    intercept, slope, _, size = function.jet(origin, own.inside)
+    xp = namespace(intercept, slope, own.inside)
+    divisor = xp.where(slope == 0, 1, slope + origin)
+    zeros = 0 - intercept / divisor
+    crosses = (slope != 0) & (own.lower < zeros) & (zeros < own.upper)
+    places = xp.where(crosses, zeros, own.knots[:1])
+    errors = xp.where(crosses, epsilon(like) * size / abs(divisor), own.errors[:1])
+    found = zip(places, errors, xp.broadcast_to(crosses, places.shape), strict=True)
+    return [Knot(place, error) for place, error, flags in found if not (function.knots and is_zero(flags))]
 
 
 def _sum(a: Piecewise, b: Piecewise, sign: int = 1) -> Piecewise:
     def jet(at: Any, toward: Any) -> Jet:
         (p, p1, p2, size), (q, q1, q2, more) = a.jet(at, toward), b.jet(at, toward)
-        return (p + q, p1 + q1, p2 + q2, size + more) if sign > 0 else (p - q, p1 - q1, p2 - q2, size + more)
+        return Jet(p + q, p1 + q1, p2 + q2, size + more) if sign > 0 else Jet(p - q, p1 - q1, p2 - q2, size + more)
 
     return _made_of((a, b), jet, max(a.degree, b.degree))
 
 
 def _product(a: Piecewise, b: Piecewise) -> Piecewise:
+    if a.degree < b.degree:
+        return _product(b, a)
+
     def jet(at: Any, toward: Any) -> Jet:
         (p, p1, p2, size), (q, q1, q2, more) = a.jet(at, toward), b.jet(at, toward)
-        return p * q, p1 * q + p * q1, p2 * q + p1 * q1 + p * q2, size * abs(q) + abs(p) * more
+        if not b.degree:  # an infinite value, as beside an idle limit, must not meet the slope of a constant
+            return Jet(p * q, p1 * q, p2 * q, size * abs(q) + abs(p) * more)
+        return Jet(p * q, p1 * q + p * q1, p2 * q + p1 * q1 + p * q2, size * abs(q) + abs(p) * more)
 
     return _made_of((a, b), jet, a.degree + b.degree)
 
 
 def steps(fn: Callable[..., Any], parts: Sequence[Piecewise], new: Any = ()) -> Piecewise:
     """`fn` of the parts' values, which is constant between their knots and the `new` ones."""
-    return _made_of(parts, lambda *where: _level(fn(*(part.value(*where) for part in parts))), 0, new)
+    jet = lambda at, toward: _flat(fn(*(part.value(at, toward) for part in parts)).astype(at.dtype))
+    return _made_of(parts, jet, 0, new)
 
 
 def _choice(which: Piecewise, cases: Sequence[Piecewise]) -> Piecewise:
@@ -127,7 +152,7 @@ def _choice(which: Piecewise, cases: Sequence[Piecewise]) -> Piecewise:
         index, jets = which.value(at, toward), [case.jet(at, toward) for case in cases]
         pick = lambda rest, case, this: namespace(index, rest, this).where(index == case, this, rest)
         typed = lambda part: at.dtype.type(part) if isinstance(part, int) else part
-        return tuple(  # type: ignore[return-value]
+        return Jet._make(
             functools.reduce(lambda rest, case: pick(rest, case[0], typed(case[1])), enumerate(parts[1:], 1), parts[0])
             for parts in zip(*jets, strict=True)
         )
@@ -138,18 +163,32 @@ def _choice(which: Piecewise, cases: Sequence[Piecewise]) -> Piecewise:
 _TESTS = {"gt": lambda d: d > 0, "ge": lambda d: d >= 0, "lt": lambda d: d < 0, "le": lambda d: d <= 0}
 _TESTS |= {"eq": lambda d: d == 0, "ne": lambda d: d != 0}
 _LOGIC: dict[str, Callable[..., Any]] = {
-    "and": lambda a, b: a & b,
-    "or": lambda a, b: a | b,
-    "xor": lambda a, b: a ^ b,
-    "not": lambda a: ~a,
+    "and": lambda a, b: a * b,
+    "or": lambda a, b: a + b > 0,
+    "xor": lambda a, b: a != b,
+    "not": lambda a: a == 0,
 }
 KINDS = {"add", "add_any", "sub", "neg", "mul", "div", "square", "abs", "sign", "max", "min", "clamp", "select_n"}
 KINDS |= {"convert_element_type", *_TESTS, *_LOGIC}
 
 
-def combined(kind: str, args: Sequence[Piecewise], like: Any) -> Piecewise:
-    """One entrywise primitive. `like` is a flat array of zeros."""
+def _of_integers(kind: str, args: Sequence[Piecewise], like: Any, dtype: np.dtype) -> Piecewise:
+    """A primitive whose result is an integer, which may wrap around."""
+    if kind in ("div", *_LOGIC) or args[0].degree:
+        raise Unreadable
+    exact = combined(kind, args, like, like.dtype)
+    return steps(lambda value: value.astype(np.int32).astype(dtype), [exact])
+
+
+def combined(kind: str, args: Sequence[Piecewise], like: Any, dtype: np.dtype) -> Piecewise:
+    """One entrywise primitive, whose result has that `dtype`. `like` is a flat array of zeros."""
     first = args[0]
+    if dtype.kind in "iu":
+        return _of_integers(kind, args, like, dtype)
+    if kind == "convert_element_type":
+        if dtype.kind != "b" and first.degree:
+            raise Unreadable
+        return steps(lambda value: value.astype(dtype), [first], _zeros(first, like))
     if kind in ("add", "add_any", "sub"):
         return _sum(first, args[1], -1 if kind == "sub" else 1)
     if kind in ("neg", "mul", "square"):
@@ -167,42 +206,7 @@ def combined(kind: str, args: Sequence[Piecewise], like: Any) -> Piecewise:
         sign = steps(lambda value: namespace(value).sign(value), [first], _zeros(first, like))
         return sign if kind == "sign" else _product(first, sign)
     if kind in ("max", "min"):
-        return _choice(combined("gt" if kind == "max" else "lt", args, like), args[::-1])
+        return _choice(combined("gt" if kind == "max" else "lt", args, like, np.dtype(bool)), args[::-1])
     if kind == "clamp":
-        return combined("min", [combined("max", args[:2], like), args[2]], like)
-    if kind == "select_n":
-        return _choice(first, args[1:])
-    return first if first.degree else steps(lambda flags: flags + like, args)
-
-
-def as_atoms(function: Piecewise, root: Expression) -> Expression:
-    """A hinge for each jump in slope, and what is left: a line, or a spline."""
-    knots, at, toward = _stretches(function)
-    value, slope, half, size = (part + 0 * at for part in function.jet(at, toward))
-    xp, eps, widths = namespace(value, slope, half), _SAME * epsilon(knots), knots - at[:-1]
-    # The pieces to the left of each knot, carried up to it.
-    bends = half[:-1] * widths
-    left, rises = slope[:-1] + 2 * bends, (slope[:-1] + bends) * widths
-    value = xp.where(abs(value) <= epsilon(knots) * size, 0, value)
-    size = size[:-1] + size[1:] + (abs(left) + abs(slope[1:])) * (abs(knots) + abs(at[:-1]))
-    is_continuous = ~(abs(value[:-1] + rises - value[1:]) > eps * size).any()
-    noise = eps * (abs(slope[:-1]) + (abs(half[:-1]) + abs(half[1:])) * (abs(knots) + abs(at[:-1])))
-    right = xp.where(abs(slope[1:] - left) <= noise, left, slope[1:])
-    # Each hinge takes the falling part of its jump to its left and the rising part to its right, so none cancel.
-    lows, highs = xp.minimum(left, 0) - xp.minimum(right, 0), xp.maximum(right, 0) - xp.maximum(left, 0)
-    parts = [
-        applied(Hinge(xp.stack([low, high])), root.shifted(-knot), is_sound=is_continuous)
-        for knot, low, high in zip(knots, lows, highs, strict=True)
-        if not is_zero((low != 0) | (high != 0))
-    ]
-    is_passed = (np.arange(len(knots)) < np.arange(len(at))[:, None])[..., None]
-    hinges = xp.where(is_passed, highs, lows)
-    value, slope = value - (hinges * (at[:, None] - knots)).sum(axis=1), slope - hinges.sum(axis=1)
-    if function.degree == 2:
-        spline = Spline(knots, xp.stack([value, slope, 2 * half], axis=1))
-        return total([*parts, applied(spline, root, is_sound=is_continuous)])
-    if is_false(is_continuous):
-        raise Unreadable
-    line = xp.maximum(left[0], 0) + xp.minimum(right[-1], 0)
-    rest = Expression({}, value[0]) if is_zero(line) else root.shifted(-knots[0]).scaled(line).shifted(value[0])
-    return total([*parts, rest])
+        return combined("min", [combined("max", args[:2], like, dtype), args[2]], like, dtype)
+    return _choice(first, args[1:])

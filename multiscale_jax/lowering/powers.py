@@ -13,6 +13,7 @@ from ..linalg.maps import summing
 from ..reading.program import Node, is_float
 from . import patterns, piecewise
 from .bilinear import entrywise_product, inner_product
+from .complex import is_complex, squared_modulus
 from .constants import is_false
 from .expression import MOST_ENTRIES, Expression, Unreadable, absolute, applied, places_of, span
 from .products import contraction
@@ -24,17 +25,19 @@ from .values import Kind, Value
 def square(scope: Scope, node: Node, base: Value) -> Value:
     name, inner = node.outputs[0], patterns.made_by(scope.program, base.name, "abs", "sqrt")
     source = inner and scope.values[inner.inputs[0]]
+    if source and source.kind in (Kind.COMPLEX, Kind.COMPLEX_ATOMS) and inner.name == "abs":  # type: ignore[union-attr]
+        return squared_modulus(scope, name, source)
     if source and is_float(scope.program.avals[source.name]):
         if inner.name == "abs":  # type: ignore[union-attr]
-            base = source
-        elif base.kind is Kind.ATOMS:
+            base = base if source.has_knots else source  # which may be convex only in size, as u − clip(u) is
+        elif base.kind is Kind.ATOMS and base.is_readable:  # the root is a norm, and has no domain
             return source
     if base.kind is not Kind.AFFINE and not base.has_kinks:
         raise Unreadable
     build = lambda u: applied(Square(np.ones(u.size, scope.dtype)), u)
-    found = Value(name, Kind.ATOMS, base.has_kinks, [base], build)
+    found = Value(name, Kind.ATOMS, base.has_kinks, [base], build, is_power=True)
     if base.pieces is not None and base.pieces.degree < 2:
-        found.root, found.pieces = base.root, piecewise.combined("square", [base.pieces], None)
+        found.root, found.pieces = base.root, piecewise.combined("square", [base.pieces], None, scope.dtype)
         if base.has_knots:
             plain, found = found, scope.from_pieces(name, found.root, found.pieces)
             found.under_a_root = plain
@@ -68,7 +71,7 @@ def product(scope: Scope, node: Node, first: Value, second: Value) -> Value:
             found.build = lambda u, weights=weights: applied(Square(ones), u.take(left)).scaled(weights).mapped(added)
     if node.name == "mul" and scope.shared_root(node, [first, second]) is not None:
         with contextlib.suppress(Unreadable):
-            found.root, found.pieces = scope.pieces(node, [first, second], [first, second], "mul")
+            found.root, found.pieces = scope.pieces(node)
     return found
 
 
@@ -90,8 +93,11 @@ def power(scope: Scope, node: Node, args: list) -> Value:
         return Value(name, build=lambda: root)
     is_even = inner is not None or (is_known and exponent % 2 == 0)
     if inner is not None and is_float(scope.program.avals[inner.inputs[0]]):
-        base = scope.values[inner.inputs[0]]
-    if is_false(exponent > 1) or not (base.has_kinks or (is_even and base.kind is Kind.AFFINE)):
+        source = scope.values[inner.inputs[0]]
+        base = base if source.has_knots else source
+    if is_complex(scope, base.name):
+        raise Unreadable
+    if is_false(exponent > 1) or not (base.has_kinks or inner is not None or (is_even and base.kind is Kind.AFFINE)):
         raise Unreadable
 
     def build(u: Expression) -> Expression:
@@ -99,7 +105,7 @@ def power(scope: Scope, node: Node, args: list) -> Value:
         return applied(Power(ones, exponent * ones), u, is_sound=is_sound)
 
     # An even power is smooth, and may go on into a remainder.
-    plain = Value(name, Kind.ATOMS, base.has_kinks or inner is not None, [base], build)
+    plain = Value(name, Kind.ATOMS, base.has_kinks or inner is not None, [base], build, is_power=True)
     if base.has_kinks or (is_known and exponent > 2):
         return plain
     # Under the square, the curvature at zero is infinite, and Newton steps swing about it. A kink stops them there.

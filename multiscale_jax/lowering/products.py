@@ -29,7 +29,8 @@ def contraction(program: Program, node: Node) -> list[tuple[tuple[int, ...], lis
 
 def _from_entries(values: Any, places: np.ndarray, shape: tuple[int, ...], order: Any, columns: int) -> Sparse:
     """With its axes in that order, as a matrix of so many columns."""
-    is_real = (places < shape).all(axis=1)  # padding points past the end
+    places = np.where(places < 0, places + shape, places)  # as in JAX, these count from the end
+    is_real = ((places >= 0) & (places < shape)).all(axis=1)  # padding points past the end
     flat = np.ravel_multi_index(tuple(places[is_real].T[list(order)]), [shape[axis] for axis in order])
     values = values if is_real.all() else values[is_real]
     return Sparse.of(values, flat // columns, flat % columns, (math.prod(shape) // columns, columns))

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from ..atoms.norms import Norm
-from ..reading.program import Node, is_float
-from ..reading.rounding import ADDING, MOVING
+from ..reading.masks import is_nan_test, maskable
+from ..reading.primitives import keeps_its_value
+from ..reading.program import Node, library_function
 from ..reading.tracing import Traced
-from . import patterns, sorting, spectra
+from . import missing, patterns, sorting, spectra
+from .complex import is_complex, read_complex
 from .constants import run_node
-from .expression import Expression, Unreadable, applied
+from .expression import Expression, Unreadable
 from .kinks import nonlinear
 from .linear import ENTRYWISE, UNCHANGED, by_jacobian, is_affine, linear, run_program, spread
 from .scans import is_long, lifted_scan
 from .scope import Scope
 from .values import Kind, Value
 
-_COMPLEX_LINEAR = MOVING | ADDING | {"sub", "neg", "convert_element_type", "complex", "conj", "fft", "real", "imag"}
 # Each remainder compiles its own queries, so more than this many are joined into one.
 _MOST_REMAINDERS = 4
 # Each raises `Unreadable` where it does not apply.
@@ -38,27 +38,44 @@ _RULES = {
 }
 
 
-def _is_complex(aval: Any) -> bool:
-    return getattr(aval.dtype, "kind", None) == "c"
-
-
 class Reader(Scope):
     """A function that `is_smooth` by the user's word has no kinks: its branches only guard a domain, or its digits."""
 
     def __init__(self, fn: Traced, is_smooth: bool = False) -> None:
         super().__init__(fn)
         self.is_smooth = is_smooth
+        self.given = dict(self.data)  # with its NaNs, for which `data` may have numbers
         seen: dict[Any, list] = {}
         with np.errstate(all="ignore"):
             for node in fn.program.graph.nodes:
-                args = [self.values.get(name, self.data.get(name)) for name in node.inputs]
-                if not any(isinstance(arg, Value) for arg in args):
-                    self.data.update(zip(node.outputs, run_node(self.program, node, args, self.data), strict=True))
+                if (results := self._as_data(node)) is not None:
+                    self.given.update(zip(node.outputs, results, strict=True))
+                    self.data.update(zip(node.outputs, results, strict=True))
                     continue
+                args = self._arguments(node)
                 # A value that is computed twice is one value, so that r @ r is a square.
                 key = (node.name, id(node) if node.bodies else _settings(node), *map(_identity, args))
-                seen[key] = seen.get(key) or self._read(node, args)
+                seen[key] = seen.get(key) or _named(self._read(node, args), node, args)
                 self.values.update(zip(node.outputs, seen[key], strict=True))
+
+    def _as_data(self, node: Node) -> list | None:
+        """Its results, if they do not depend on x."""
+        moving = [self.values[name] for name in node.inputs if name in self.values]
+        if not moving:
+            return run_node(self.program, node, [self.given[name] for name in node.inputs], self.given)
+        if not any(map(self.program.size, node.outputs)):
+            return [np.zeros(self.shape(name), self.program.avals[name].dtype) for name in node.outputs]
+        if is_nan_test(node) and not moving[0].remainders and not moving[0].blame:
+            return [missing.is_missing(self.program, node, self.given)]
+        return None
+
+    def _arguments(self, node: Node) -> list:
+        """Its inputs, as values or as data. A NaN that a `where` chooses is no missing number: it marks a domain."""
+        if node.name != "select_n" and maskable(self.program).intersection(node.outputs):
+            for name in node.inputs:
+                if name in self.data and self.data[name] is self.given[name]:
+                    self.data[name] = missing.filled(self.data[name])
+        return [self.values.get(name, self.data.get(name)) for name in node.inputs]
 
     @property
     def has_kinks(self) -> bool:
@@ -81,15 +98,16 @@ class Reader(Scope):
     def _read(self, node: Node, args: list) -> list[Value]:
         program, moving = self.program, [arg for arg in args if isinstance(arg, Value)]
         avals = [program.avals[name] for name in node.outputs]
-        if node.name == "stop_gradient":  # as of the largest entry in `logsumexp`, which cancels
-            return [self.smooth(node.outputs[0])]
+        if node.name == "stop_gradient":
+            return moving if node.outputs[0] in program.ignored_stops else [self.smooth(node.outputs[0])]
         if node.name in _RULES and not self.is_smooth:
             with contextlib.suppress(Unreadable):
                 return _RULES[node.name](self, node, args)
-        if any(value.kind is Kind.COMPLEX for value in moving) or any(map(_is_complex, avals)):
-            if not self.is_smooth and (found := self._complex(node, moving)) is not None:
-                return found
-        elif node.name in UNCHANGED and is_float(avals[0]) and is_float(program.avals[node.inputs[0]]):
+        if any(is_complex(self, name) for name in (*node.inputs, *node.outputs)):
+            if not self.is_smooth:
+                with contextlib.suppress(Unreadable):
+                    return read_complex(self, node, moving)
+        elif node.name in UNCHANGED and keeps_its_value(program, node):
             return moving
         elif is_affine(program, node, [isinstance(arg, Value) for arg in args]):
             found = [self._linear(node, args, moving, at) for at in range(len(avals))]
@@ -107,7 +125,7 @@ class Reader(Scope):
             moving = [self.values[case] for case in node.inputs[1:] if case in self.values]
         if any(value.has_kinks for value in moving) or (not self.is_smooth and patterns.may_kink(self.program, node)):
             return Value(name)
-        root = self.shared_root(node, moving)
+        root = None if is_complex(self, name) else self.shared_root(node, moving)
         is_curve = (
             root is not None and root.kind is Kind.AFFINE and patterns.is_curve(self.program, node, self.is_smooth)
         )
@@ -126,13 +144,14 @@ class Reader(Scope):
         )
         general = lambda: by_jacobian(*self.excerpt(name, lambda other: other in node.inputs))
         found.build = lambda *args: linear(self.program, node, list(args), result, self.dtype) or general()
-        if root is not None and all(value.pieces is not None for value in moving):
+        is_shared = root is not None and all(value.pieces is not None for value in moving)
+        if node.name in ENTRYWISE and (is_shared or any(value.has_knots for value in moving)):
             with contextlib.suppress(Unreadable):
-                found.root, found.pieces = self.pieces(node, args, moving, node.name)
-            if sum(value.has_knots for value in moving) > 1 and found.root is root:  # their kinks may cancel
-                merged = self.from_pieces(name, root, found.pieces)  # type: ignore[arg-type]
-                merged.under_a_root = found
-                return merged
+                found.root, found.pieces = self.pieces(node)
+                if _should_merge(found, moving):
+                    merged = self.from_pieces(name, found.root, found.pieces)
+                    merged.under_a_root = found
+                    return merged
         if root is not None and node.name == "mul":
             at = int(args[0] is moving[0])
             found.multiple = moving[0], spread(args[at], args[at].shape, self.shape(name), self.dtype)
@@ -148,23 +167,25 @@ class Reader(Scope):
                 result.needs, result.build = [states, *args], pick
         return results
 
-    def _complex(self, node: Node, moving: list[Value]) -> list[Value] | None:
-        """Complex values are read only on their way from real affine ones to a real part or a modulus."""
-        name = node.outputs[0]
-        if any(value.kind not in (Kind.AFFINE, Kind.COMPLEX) for value in moving):
-            return None
-        is_input = lambda other: other != name and self.is_affine(other)
-        if node.name == "abs":
-            build = lambda: applied(Norm(2), by_jacobian(*self.excerpt(node.inputs[0], is_input)))
-            return [Value(name, build=build)]
-        is_scaling = len(moving) == 1 and (
-            node.name in ("mul", "dot_general") or (node.name == "div" and node.inputs[1] in self.data)
-        )
-        if node.name not in _COMPLEX_LINEAR and not is_scaling:
-            return None
-        if _is_complex(self.program.avals[name]):
-            return [Value(output, Kind.COMPLEX, False) for output in node.outputs]
-        return [Value(name, Kind.AFFINE, False, build=lambda: by_jacobian(*self.excerpt(name, is_input)))]
+
+def _should_merge(result: Value, moving: list[Value]) -> bool:
+    """Whether a sum is read as one function in pieces: kinks or curvatures may cancel, and a line may give a sign.
+
+    A hinge and a square stay apart, since together they are a quadratic program.
+    """
+    degrees = [value.pieces.degree for value in moving if value.has_knots]  # type: ignore[union-attr]
+    return len(moving) > 1 and (len(degrees) > 1 or result.pieces.degree in degrees)  # type: ignore[union-attr]
+
+
+def _named(results: list[Value], node: Node, args: list) -> list[Value]:
+    """`results`, which learn the operation that made them, and the first that could not be read on the way there."""
+    earlier = next((arg.blame for arg in args if isinstance(arg, Value) and arg.blame), "")
+    for value in results:
+        if not value.operation:
+            value.operation = library_function(node) or node.name
+            if value.has_kinks and value.kind is not Kind.COMPLEX_ATOMS:
+                value.blame = earlier or ("" if value.is_readable else value.operation)
+    return results
 
 
 def _settings(node: Node) -> Any:

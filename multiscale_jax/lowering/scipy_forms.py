@@ -10,21 +10,27 @@ from jax import Array
 from scipy.optimize import NonlinearConstraint
 
 from ..core.box import Box
+from ..core.compiling import to_host
 from ..core.constraints import LinearConstraint
-from ..core.control import is_traced
+from ..core.control import held_fixed, is_traced
+from ..core.inputs import is_array
+from ..core.placement import suits_host
 from ..core.variables import Layout, flat_layout
 from ..foreign.affine import as_affine
 from ..foreign.callbacks import as_traceable
 from ..foreign.domain import Domain
 from ..foreign.function import ForeignFunction
-from ..kernels.numerics import namespace
-from ..linalg.maps import in_best_form
-from ..reading.tracing import Traced, trace
+from ..kernels.numerics import epsilon, namespace
+from ..linalg.maps import Dense, in_best_form
+from ..reading.tracing import Traced, as_one_vector, trace
+from .agreement import compare, points_about
 from .expression import Unreadable
 from .implied import deciding_rows
 from .limits import check_order, spread
 from .reader import Reader
 from .scans import LONG_SCAN
+
+_NAME = "a constraint"
 
 
 class Inequalities(NamedTuple):
@@ -37,7 +43,12 @@ class Inequalities(NamedTuple):
 
 
 def _traced(fn: Callable[..., Any], x: Array, layout: Layout | None = None, args: tuple = ()) -> Traced:
-    return trace(fn, x, flat_layout(x) if layout is None else layout, (), args, "a constraint", is_scalar=False)
+    return trace(fn, x, flat_layout(x) if layout is None else layout, (), args, _NAME, is_scalar=False)
+
+
+def _as_array(result: Any) -> Array:
+    """What a constraint returned. An array keeps its shape, which its limits may share."""
+    return as_one_vector(result, _NAME).reshape(getattr(result, "shape", -1))
 
 
 def each_row(
@@ -48,7 +59,7 @@ def each_row(
     count, signs = traced.program.size(traced.program.graph.outputs[0]), np.where(signs < 0, -1, 1)
     if (rows := deciding_rows(traced)) is None:
         return Inequalities(traced, np.arange(count), signs, count)
-    ends = lambda *args: jnp.ravel(jnp.asarray(fn(*args)))[rows]
+    ends = lambda *args: as_one_vector(fn(*args), _NAME)[rows]
     return Inequalities(_traced(ends, x, layout, args), rows, np.broadcast_to(signs.ravel(), count)[rows], count)
 
 
@@ -81,7 +92,7 @@ def _between(fn: Callable[[Any], Any], lb: Any, ub: Any, count: int, x: Array) -
     check_order(lower, upper, "constraints")
     sides, rows = np.nonzero([np.broadcast_to(_may_bind(side), count) for side in (lower, upper)])
     signs, limits = (2 * sides - 1).astype(x.dtype), namespace(lower, upper).where(sides, upper[rows], lower[rows])
-    excess = lambda x: signs * (jnp.ravel(jnp.asarray(fn(x)))[rows] - limits)
+    excess = lambda x: signs * (as_one_vector(fn(x), _NAME)[rows] - limits)
     return Inequalities(_traced(excess, x), rows, 2 * sides - 1, count)
 
 
@@ -98,7 +109,7 @@ def _on_one_side(fn: Callable[[Any], Any], lb: Any, ub: Any, x: Array) -> Inequa
         )
     signs = np.where(has_upper, 1, -1 * has_lower)
     limits = xp.where(has_upper, ub, xp.where(has_lower, lb, 0)).astype(x.dtype)
-    over = lambda x: jnp.asarray(fn(x)) - limits
+    over = lambda x: _as_array(fn(x)) - limits
     if np.all(signs == signs.flat[0]) and signs.flat[0]:
         return each_row(over if signs.flat[0] > 0 else lambda x: -over(x), signs, x)
     return each_row(lambda x: signs.astype(x.dtype) * over(x) - (signs == 0), signs, x)
@@ -111,9 +122,24 @@ def _foreign(given: NonlinearConstraint, x: Array, box: Box) -> ForeignFunction:
     return ForeignFunction(given.fun, given.jac if callable(given.jac) else None, domain, known(x, 1))
 
 
-def from_scipy(given: dict | NonlinearConstraint, x: Array, box: Box) -> LinearConstraint | Inequalities:
+def _differs(fn: Traced, x: Array, box: Box, matrix: Any, offset: Array) -> Any:
+    """Whether the function is not matrix·x + offset, at x or about it."""
+    fn, x, box, rows, offset = held_fixed((fn, x, box, Dense(matrix) if is_array(matrix) else matrix, offset))
+    is_known = suits_host((fn, x, box, rows, offset))
+    x, box, rows, offset = to_host((x, box, rows, offset)) if is_known else (jnp.asarray(x), box, rows, offset)
+    points, xp = points_about(box.clip(x), box.lower, box.upper), namespace(x)
+    errors = lambda: epsilon(x) * xp.stack([rows.entrywise(abs).dot(abs(point)) + abs(offset) for point in points])
+    with np.errstate(all="ignore"):
+        found = compare(fn, points, xp.stack([rows.dot(point) + offset for point in points]), errors)
+    return (found.differs | found.is_one_sided).any()
+
+
+def from_scipy(given: dict | NonlinearConstraint, x: Array, box: Box) -> tuple[LinearConstraint | Inequalities, Any]:
+    """The constraint in our form, and whether that is a matrix from which its function turns out to differ."""
     posed = as_nonlinear(given) if isinstance(given, dict) else given
     lb, ub = (jnp.asarray(side) if is_traced(side) else np.asarray(side, float) for side in (posed.lb, posed.ub))
+    if not is_traced((lb, ub)):
+        check_order(*(side.ravel() for side in np.broadcast_arrays(lb, ub)), "constraints")
     foreign = None
     try:
         traced = _traced(posed.fun, x)
@@ -125,9 +151,11 @@ def from_scipy(given: dict | NonlinearConstraint, x: Array, box: Box) -> LinearC
     else:
         affine = as_affine(foreign)
     if affine is not None and affine[0] is None:
-        return _between(posed.fun, lb, ub, affine[1].size, x)
+        return _between(posed.fun, lb, ub, affine[1].size, x), np.False_
     if affine is not None:
-        return LinearConstraint(affine[0], lb - affine[1], ub - affine[1])
+        differs = np.False_ if foreign is not None else _differs(traced, x, box, *affine)
+        if is_traced(differs) or not differs:
+            return LinearConstraint(affine[0], lb - affine[1], ub - affine[1]), differs
     if foreign is not None and foreign.jac is None:
         raise TypeError("constraints must be affine, be written in jax.numpy, or come with their jac.")
-    return _on_one_side(posed.fun if foreign is None else as_traceable(foreign), lb, ub, x)
+    return _on_one_side(posed.fun if foreign is None else as_traceable(foreign), lb, ub, x), np.False_

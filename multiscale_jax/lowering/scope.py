@@ -10,12 +10,22 @@ from ..core.placement import namespace_for
 from ..kernels.numerics import namespace
 from ..reading.excerpt import Excerpt
 from ..reading.program import Node, is_float
+from ..reading.subgradients import squared
 from ..reading.tracing import Traced
 from . import piecewise
 from .constants import known
-from .expression import Expression, Unreadable, applied, joined, unknowns
-from .linear import as_expression, operands
+from .expression import Expression, Term, Unreadable, joined, unknowns
+from .hinges import as_atoms
+from .linear import as_expression, operands, spread
+from .signs import limits_of
 from .values import Expressions, Kind, Value
+
+# How many steps back a function in pieces is followed to another root.
+_DEEPEST = 32
+
+
+def _results_of(atom: Remainder, inputs: Expression, count: int) -> Expression:
+    return Term(atom, inputs, count, limits=lambda: limits_of(atom.excerpt, atom.constants)).results()
 
 
 class Scope:
@@ -30,6 +40,7 @@ class Scope:
         self.unknowns = unknowns(size, self.dtype)
         self.x = Value(x, Kind.AFFINE, False, build=lambda: self.unknowns)
         self.values = {x: self.x}
+        self.rerooted: dict[tuple[Value, Value], piecewise.Piecewise] = {}  # by a value and its other root
 
     def flat(self, value: Any) -> Expression:
         return as_expression(value, self.dtype)
@@ -49,13 +60,13 @@ class Scope:
         count = self.program.size(output)
         is_input = is_input or (self.is_affine if count == 1 else lambda name: name == self.x.name)
         excerpt, constants, inputs = self.excerpt(output, is_input)
-        return applied(Remainder(constants, excerpt), inputs, count)
+        return _results_of(Remainder(constants, excerpt), inputs, count)
 
     def curve(self, output: int, root: Value) -> Expression:
         for is_input in (self.is_affine, lambda name: self.values[name] is root):
             excerpt, constants, inputs = self.excerpt(output, is_input)
             if len(excerpt.inputs) == 1 and inputs.size == self.program.size(output):
-                return applied(Curve(constants, excerpt), inputs)
+                return _results_of(Curve(constants, excerpt), inputs, inputs.size)
         return self.remainder(output)
 
     def smooth(self, name: int, root: Value | None = None) -> Value:
@@ -80,26 +91,54 @@ class Scope:
     def spread(self, node: Node, args: Any) -> list:
         return operands(self.program, node, args, self.dtype)
 
-    def pieces(self, node: Node, args: list, moving: list[Value], kind: str) -> tuple[Value, piecewise.Piecewise]:
-        """The node as a function of its operands' root; or failing that, of its one operand."""
-        shape, root = self.shape(node.outputs[0]), self.shared_root(node, moving)
-        fixed = lambda arg, name: piecewise.constant(self.spread(node._replace(inputs=(name,)), [arg])[0])
-        parts = [
-            arg if isinstance(arg, Value) else fixed(arg, name) for arg, name in zip(args, node.inputs, strict=True)
-        ]
-        size = self.program.size(node.outputs[0])
-        like = namespace_for(size).zeros(size, self.dtype)
-        combined = lambda of: piecewise.combined(kind, [of(p) if isinstance(p, Value) else p for p in parts], like)
-        if root is not None and all(value.pieces is not None for value in moving):
-            with contextlib.suppress(Unreadable):
-                return root, combined(lambda value: value.pieces)
-        if (
-            len(set(moving)) > 1
-            or self.shape(moving[0].name) != shape
-            or not is_float(self.program.avals[moving[0].name])
-        ):
+    def pieces(self, node: Node) -> tuple[Value, piecewise.Piecewise]:
+        """The node as a function in pieces of one value: its operands' root, or failing that a later one."""
+        moving = [self.values[name] for name in node.inputs if name in self.values]
+        roots = dict.fromkeys([*(value.root for value in moving), *map(self._unscaled, moving)])
+        for root in roots:
+            if is_float(self.program.avals[root.name]):
+                with contextlib.suppress(Unreadable):
+                    return root, self._combined(node, root, _DEEPEST)
+        raise Unreadable
+
+    def _unscaled(self, value: Value) -> Value:
+        """The value of which this one is a shifted multiple. So v − 1 and −v − 1 get the same root."""
+        for _ in range(_DEEPEST):
+            node = self.program.makers.get(value.name)
+            if node is None or node.name not in ("add", "sub", "neg", "mul", "div"):
+                break
+            moving = [self.values[name] for name in node.inputs if name in self.values]
+            is_divisor = node.name == "div" and node.inputs[1] in self.values
+            if len(moving) > 1 or is_divisor or self.shape(moving[0].name) != self.shape(value.name):
+                break
+            value = moving[0]
+        return value
+
+    def _pieces_about(self, name: int, root: Value, depth: int) -> piecewise.Piecewise:
+        value = self.values[name]
+        if value is root:
+            return piecewise.ROOT
+        if value.root is root and value.pieces is not None:
+            return value.pieces
+        if name < root.name or not depth:  # names rise through the program
             raise Unreadable
-        return moving[0], combined(lambda _: piecewise.ROOT)
+        if (value, root) not in self.rerooted:
+            self.rerooted[value, root] = self._combined(self.program.makers[name], root, depth - 1)
+        return self.rerooted[value, root]
+
+    def _combined(self, node: Node, root: Value, depth: int) -> piecewise.Piecewise:
+        shape, dtype = self.shape(root.name), self.program.avals[node.outputs[0]].dtype
+        base = squared(self.program, node)
+        kind, inputs = (node.name, node.inputs) if base is None else ("square", (base,))
+        if kind not in piecewise.KINDS or self.shape(node.outputs[0]) != shape or dtype.kind == "c":
+            raise Unreadable
+        parts = {name: self._pieces_about(name, root, depth) for name in inputs if name in self.values}
+        fixed = lambda name: piecewise.constant(spread(self.data[name], self.shape(name), shape, self.dtype))
+        size = self.program.size(root.name)
+        like = namespace_for(size).zeros(size, self.dtype)
+        return piecewise.combined(kind, [parts.get(name) or fixed(name) for name in inputs], like, dtype)
 
     def from_pieces(self, name: int, root: Value, pieces: piecewise.Piecewise) -> Value:
-        return Value(name, needs=[root], build=functools.partial(piecewise.as_atoms, pieces), root=root, pieces=pieces)
+        if not pieces.knots:
+            raise Unreadable
+        return Value(name, needs=[root], build=functools.partial(as_atoms, pieces), root=root, pieces=pieces)

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..atoms.ordered import LargestSums, RunningMaximum
+from ..atoms.polyhedral import Hinge
+from ..atoms.quadratic import Spline
 from ..core.control import is_traced
 from ..linalg.maps import as_sparse, summing
 from ..reading.program import Node, is_float, structure_of
 from .constants import is_false
-from .expression import Expression, Unreadable, applied, joined, places_of, total
+from .expression import Expression, Term, Unreadable, applied, joined, places_of, total
 from .scope import Scope
 from .values import Value
 
@@ -40,7 +42,15 @@ def _descending(entries: Expression, pieces: int, most: int) -> Expression:
 
 
 def _is_concave(entries: Expression) -> bool:
-    return any(is_false(as_sparse(entries.maps[term]).values > 0) for term in entries.terms)
+    """Whether it has terms, and all are known to be. A hinge or a spline has its own sign beside that of its weight."""
+
+    def is_concave(term: Term) -> bool:
+        link = as_sparse(entries.maps[term])
+        if not isinstance(term.atom, Hinge | Spline):
+            return is_false(link.values >= 0)
+        return is_false(term.atom.take(link.pattern.columns).times(link.values)[2])
+
+    return bool(entries.terms) and all(map(is_concave, entries.terms))
 
 
 def sorted_entries(scope: Scope, node: Node, args: list) -> list[Value]:

@@ -160,12 +160,10 @@ def _is_symmetric(entries: Expression, places: np.ndarray) -> bool:
     if is_traced((entries.offset, list(entries.maps.values()))):
         return False
     mirrored = entries.take(places.transpose(1, 0, 2).transpose(2, 0, 1).ravel())
-    difference = total([entries, -mirrored])
-    largest = lambda one: [
-        abs(one.offset).max(),
-        *(abs(as_sparse(rows).values).max(initial=0) for rows in one.maps.values()),
-    ]
-    return bool((np.array(largest(difference)) <= 16 * epsilon(entries.offset) * np.array(largest(entries))).all())
+    # Each entry is judged by its own size, or one huge entry would excuse all the others.
+    is_equal = lambda a, b: (abs(a - b) > 16 * epsilon(entries.offset) * (abs(a) + abs(b))).sum() == 0
+    pairs = [(as_sparse(rows).for_scipy, as_sparse(mirrored.maps[key]).for_scipy) for key, rows in entries.maps.items()]
+    return all(is_equal(*pair) for pair in [(entries.offset, mirrored.offset), *pairs])
 
 
 def _log_determinant(matrix: Expression, order: int, takes_either_sign: bool) -> Expression:

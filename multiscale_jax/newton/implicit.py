@@ -40,10 +40,11 @@ def with_implicit_derivatives(solution: Solution, x: Array, problem: Problem) ->
 
     def x_rule(known: tuple, fn: Traced, push: Push) -> Array:
         x, success = known
-        return only_if_solved(success, -_solve_with_hessian(fn, x, push(lambda moved: jax.grad(moved)(x))))
+        formula = lambda push: -_solve_with_hessian(fn, x, push(lambda moved: jax.grad(moved)(x)))
+        return only_if_solved(success, push, formula)
 
     def value_rule(known: tuple, _: Traced, push: Push) -> Array:
-        return only_if_solved(known[1], push(lambda moved: moved(known[2])))
+        return only_if_solved(known[1], push, lambda push: push(lambda moved: moved(known[2])))
 
     solution, x = jax.tree.map(jnp.asarray, (solution, x))
     x = with_tangent((x, solution.success), fn, x_rule)

@@ -6,6 +6,7 @@ shape gives the same key, and with it the same compiled code.
 
 import collections
 import contextlib
+import functools
 import math
 import re
 import threading
@@ -18,10 +19,11 @@ import numpy as np
 from jax.extend.core import Literal
 
 from ..core.control import is_traced
+from .rewriting import rewritten
 
 KEPT_PROGRAMS = 32
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
-_CALLS = ("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint")
+_CALLS = ("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "eval_jaxpr")
 _BODIES = {"scan": ("jaxpr",), "while": ("cond_jaxpr", "body_jaxpr"), "cond": ("branches",)}
 
 
@@ -169,6 +171,11 @@ def is_float(array: Any) -> bool:
     return dtype is not None and (getattr(dtype, "kind", None) == "f" or jnp.issubdtype(dtype, jnp.floating))
 
 
+def is_inexact(array: Any) -> bool:
+    """Whether it is of floats, real or complex."""
+    return is_float(array) or getattr(getattr(array, "dtype", None), "kind", None) == "c"
+
+
 def _only_clips(jaxpr: Any) -> bool:
     """Whether this is `relu` or its like, whose own rule takes the slope at the kink as zero on both sides."""
     clips = lambda step: step.primitive.name in ("max", "min", "convert_element_type")
@@ -231,6 +238,8 @@ class _Reader:
             is_call = kind in _CALLS or (kind == "in_tiles" and not params["axes"])
             if is_call or (kind == "custom_jvp_call" and _only_clips(params["call_jaxpr"])):
                 outputs = self.inline(params.get("jaxpr") or params["call_jaxpr"], args, nodes, hoist)
+            elif (steps := rewritten(step)) is not None:
+                outputs = self.inline(steps, args, nodes, hoist)
             else:
                 nodes.append(self.node(step, args, hoist))
                 outputs = nodes[-1].outputs
@@ -267,6 +276,29 @@ class Program:
     def is_opaque(self) -> bool:
         """Whether part of the value comes from code that cannot be read."""
         return bool({"pure_callback", "io_callback", "ffi_call"} & self.kinds)
+
+    @functools.cached_property
+    def ignored_stops(self) -> set[int]:
+        """The results of each `stop_gradient` that would hide a part of the function's slope from the solver.
+
+        One that shifts exponents by their maximum hides nothing, since the shift cancels. Nor can any be ignored beside
+        a loop or a callback, which may have no derivative: there it is the user's word that the slope is right.
+        """
+        if "stop_gradient" not in self.kinds or self.is_opaque or {"while", "in_tiles"} & self.kinds:
+            return set()
+        nodes, moving = list(self.graph.walk()), self.reached_from(self.graph.inputs[:1])
+        moving |= {name for node in nodes for body in node.bodies for name in body.inputs}
+        stops = [node for node in nodes if node.name == "stop_gradient" and node.inputs[0] in moving]
+        differences = [self.makers.get(node.inputs[0]) for node in nodes if node.name == "exp"]
+        shifts = {self._spread_from(node.inputs[1]) for node in differences if node and node.name == "sub"}
+        is_shift = lambda name: name in shifts and "reduce_max" in self.kinds
+        return {stop.outputs[0] for stop in stops if not is_shift(stop.outputs[0])}
+
+    def _spread_from(self, name: int) -> int:
+        """The value that this one was before any broadcast or cast."""
+        while (maker := self.makers.get(name)) and maker.name in ("broadcast_in_dim", "convert_element_type"):
+            name = maker.inputs[0]
+        return name
 
     def size(self, name: int) -> int:
         return math.prod(getattr(self.avals[name], "shape", ()))

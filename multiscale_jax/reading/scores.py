@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from ..kernels.blocks import cache_block, fold_rows
+from .primitives import CURVES
 from .program import Node, Program
-from .rounding import CURVES, WORTH_COPYING, is_matrix_times_vector
+from .rounding import WORTH_COPYING, is_matrix_times_vector
 from .shape import AFFINE, degrees, is_linear
 from .subgradients import Subgradients
 from .tracing import Traced

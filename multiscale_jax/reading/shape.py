@@ -2,8 +2,8 @@
 
 import itertools
 
+from .primitives import ADDING, CURVES, MOVING, PRODUCTS, keeps_its_value
 from .program import Node, Program, is_float
-from .rounding import ADDING, CURVES, MOVING, PRODUCTS
 from .subgradients import squared
 
 CONSTANT, AFFINE, QUADRATIC, CURVED = range(4)
@@ -17,7 +17,9 @@ def is_linear(program: Program, node: Node, varies: list[bool]) -> bool:
         return sum(varies) == 1
     if node.name == "div":
         return not varies[1]
-    return node.name in MOVING | ADDING | {"sub", "neg", "select_n", "convert_element_type"}
+    if node.name == "convert_element_type":
+        return keeps_its_value(program, node)
+    return node.name in MOVING | ADDING | {"sub", "neg", "select_n"}
 
 
 def degrees(program: Program) -> dict[int, int]:

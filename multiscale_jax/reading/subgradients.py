@@ -139,6 +139,8 @@ class Subgradients(Interpreter):
 
     def apply(self, node: Node, args: list) -> list:
         program, kind = self.program, node.name
+        if kind == "stop_gradient" and node.outputs[0] in program.ignored_stops:
+            return args
         if not all(is_float(program.avals[name]) and program.size(name) for name in (*node.inputs, *node.outputs)):
             return node.bind(*args)
         inner = program.makers.get(squared(program, node))  # type: ignore[arg-type]

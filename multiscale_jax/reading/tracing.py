@@ -61,12 +61,16 @@ class Traced:
         home = x if takes_a_row else fixed._sides_at(jnp.asarray(x) if is_traced(fixed) or is_staging() else x)
         return dataclasses.replace(self, home=jnp.asarray(home))
 
-    def rounding(self, x: Array, *row: PyTree) -> Array:
-        """A bound on the error of the value as computed; infinite if the bound itself overflows."""
+    def rounded(self, x: Array, *row: PyTree) -> Rounded:
+        """The value as computed, and a bound on its error, which is infinite if the bound itself overflows."""
         exact = [Rounded(leaf, None) for leaf in (*jax.tree.leaves(row), *self.passed)]
         (out,) = Rounding(self.program, self.constants()).run(self.program.graph, [Rounded(x, half_unit(x)), *exact])
         error = jnp.zeros_like(out.value, x.dtype) if out.error is None else out.error
-        return jnp.where(jnp.isnan(error), jnp.inf, error)
+        return Rounded(out.value, jnp.where(jnp.isnan(error), jnp.inf, error))
+
+    def rounding(self, x: Array, *row: PyTree) -> Array:
+        """That bound alone."""
+        return self.rounded(x, *row).error  # type: ignore[return-value]
 
     @property
     def batch_limit(self) -> int:
@@ -87,11 +91,20 @@ def _spec(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, array.dtype, weak_type=getattr(array, "weak_type", False))
 
 
+def as_one_vector(result: PyTree, name: str) -> Array:
+    """The entries of what a function returned, leaf after leaf."""
+    leaves = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(result)]
+    if not leaves or any(leaf.dtype == bool for leaf in leaves):
+        returned = "booleans" if leaves else repr(result)
+        raise TypeError(f"{name} must return numbers, not {returned}. For g(x) <= limit, return g(x) - limit.")
+    return leaves[0] if len(leaves) == 1 else jnp.concatenate(leaves)
+
+
 def _make_jaxpr(call: Callable[..., Any], specs: tuple, name: str, is_scalar: bool) -> Any:
     def checked(x: Array, *rest: PyTree) -> Array:
         out = call(x, *rest)
         if not is_scalar:
-            out = jnp.ravel(jnp.asarray(out))
+            out = as_one_vector(out, name)
         elif not (is_array(out) or isinstance(out, int | float)) or jnp.ndim(out):
             raise ValueError(f"{name} must return a scalar, but returned shape {jax.tree.map(jnp.shape, out)}.")
         out = jnp.asarray(out)

@@ -1,5 +1,6 @@
 """The default of `minimize` without constraints. Outside `jit` the standard form may show more than gradients do."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -16,9 +17,9 @@ from ..interior.method import SmoothedNewton
 from ..lowering.expression import Unreadable
 from ..lowering.reader import Reader
 from ..newton.method import ALWAYS_DENSE, NewtonCG
-from ..reading.rounding import CURVES
+from ..reading.primitives import CURVES
 from .driver import counting, left_by, solve
-from .structured import pose_form
+from .structured import pose_form, solve_by_interior
 
 # Primitives that may couple a few unknowns at a time; that may make pieces; and that no atom covers.
 _SPARSE = {"slice", "gather", "pad", "scatter-add", "scatter_add", "scan", "cumsum"}
@@ -41,14 +42,14 @@ def _by_structure(problem: Problem, reader: Reader) -> tuple[Solution, Array] | 
     """`None` unless every term is an atom, and the Newton matrix is cheap to factor."""
     rounds = min(int(problem.max_rounds) // 2, SmoothedNewton.default_rounds)
     options = {"rtol": problem.rtol, "atol": problem.atol, "max_rounds": rounds}
-    try:
-        posed = pose_form(reader.result(), problem.x0, problem.layout, None, options, by_distance=True)
-    except Unreadable:
-        return None
-    if any(isinstance(atom, Transcendental) for atom in posed.objective.form.atoms):
-        return None
-    suits = SmoothedNewton().is_factored(posed, must_be_sparse=not reader.has_kinks)
-    return solve(SmoothedNewton(), posed, False, False)[:2] if suits else None
+    with contextlib.suppress(Unreadable):
+        lowered = pose_form(
+            reader.result(), problem.objective, problem.x0, problem.layout, None, options, by_distance=True
+        )
+        is_atoms = not any(isinstance(atom, Transcendental) for atom in lowered.problem.objective.form.atoms)
+        if is_atoms and SmoothedNewton().is_factored(lowered.problem, must_be_sparse=not reader.has_kinks):
+            return solve_by_interior(lowered, False, False)[:2]
+    return None
 
 
 def solve_by_default(problem: Problem) -> tuple[Solution, Array]:

@@ -19,6 +19,7 @@ from ..core.compiling import quick_jit, to_host
 from ..core.control import cast_like, for_any_member, for_each_member, held_fixed, is_staging, is_traced, on_host
 from ..core.counting import add
 from ..core.history import Recorder
+from ..core.labels import as_labels
 from ..core.placement import large_to_device, steps_on_host
 from ..core.problem import Method, Problem, Report
 from ..core.progress import Observer, ProgressBar
@@ -102,6 +103,7 @@ class _Steps(NamedTuple):
         fields = (last.value, last.gap, last.radius, run.status, last.rounds, dual.weights, recorded)
         violation = namespace(last.x).asarray(dual.violation, last.x.dtype)
         more = {"distance": last.distance, "violation": violation, "multipliers": dual.multipliers}
+        more["_labels"] = as_labels(self.method.name)
         return (
             Solution(problem.layout.unravel_arrays(last.x), *fields, last.queries, last.detail, **more),
             last.x,

@@ -50,6 +50,10 @@ class InTurn(Method):
         settle(self, default_rounds=sum(each.default_rounds for each in self.methods))
         settle(self, needs_host=any(each.needs_host for each in self.methods))
 
+    @property
+    def name(self) -> str:
+        return " then ".join(each.name for each in self.methods)
+
     def for_host(self, problem: Problem) -> Problem | None:
         return self.methods[-1].for_host(problem)
 

@@ -1,12 +1,12 @@
 """`minimize_nonsmooth`."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
 from jax import Array
 from jax.sharding import Mesh
 
+from ..atoms.remainder import Remainder
 from ..core.entry import entry_point
 from ..core.inputs import as_args, check_count
 from ..core.placement import beside
@@ -21,10 +21,28 @@ from ..interior.method import SmoothedNewton
 from ..kernels.numerics import PyTree, Scalar
 from ..linalg.dense import MOST_DENSE
 from ..lowering.constraints import Constraints, read_constraints
-from ..lowering.expression import Unreadable
+from ..lowering.expression import Expression, Unreadable
 from ..lowering.reader import Reader
 from ..reading.tracing import trace
 from .structured import bundle_for, check_takes_constraints, pose_form, projects, solve_black_box, solve_form
+
+
+def _read(objective: TracedRound, options: dict[str, Any], is_wanted: bool) -> Expression:
+    """The objective as atoms. Unless a form `is_wanted`, it raises `Unreadable` also where rounds serve better."""
+    if objective.is_opaque:
+        raise Unreadable("a callback")
+    if not is_wanted and objective.mesh is not None:
+        raise Unreadable  # a mesh asks for rounds to split
+    reader = Reader(objective.fn)
+    if not is_wanted and options["radius"] is not None and reader.unknowns.size > MOST_DENSE:
+        raise Unreadable("a radius in so many unknowns")
+    read = reader.result()
+    if not is_wanted and not reader.has_kinks:
+        # The user has called it non-smooth, so a part that no atom covers may hide the kinks.
+        for term in read.terms:
+            if type(term.atom) is Remainder:
+                raise Unreadable(term.operation)
+    return read
 
 
 def _minimize(
@@ -37,20 +55,18 @@ def _minimize(
     history: bool,
     progress: bool,
 ) -> Solution:
-    problem = None
     if given is not None and not projects(method, given):
         check_takes_constraints(method or ParallelBundle(), ParallelBundle)
-    if isinstance(objective, TracedRound) and not objective.is_opaque and isinstance(method, SmoothedNewton | None):
-        # A mesh asks for rounds to split, and a ball needs a matrix.
-        suits = objective.mesh is None and (options["radius"] is None or start.size <= MOST_DENSE)
-        reader = Reader(objective.fn)
-        if method is not None or given is not None or (suits and reader.has_kinks):
-            with contextlib.suppress(Unreadable):
-                problem = pose_form(reader.result(), start, layout, given, options)
-    if problem is not None:
-        return solve_form(problem, history, progress, method is None)
+    unread = ""
+    if isinstance(objective, TracedRound) and isinstance(method, SmoothedNewton | None):
+        try:
+            read = _read(objective, options, is_wanted=method is not None or given is not None)
+            lowered = pose_form(read, objective.fn, start, layout, given, options)
+            return solve_form(lowered, history, progress, method is None)
+        except Unreadable as error:
+            unread = str(error)
     chosen = bundle_for(start.size) if method is None or isinstance(method, SmoothedNewton) else method
-    return solve_black_box(objective, start, layout, given, chosen, options, history, progress)[0]
+    return solve_black_box(objective, start, layout, given, chosen, options, history, progress, unread)[0]
 
 
 @entry_point

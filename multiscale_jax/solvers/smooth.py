@@ -10,7 +10,7 @@ from ..atoms.remainder import Curve
 from ..core.entry import entry_point
 from ..core.inputs import as_args
 from ..core.placement import beside
-from ..core.problem import Method, Problem, check_method, pose
+from ..core.problem import Method, check_method, pose
 from ..core.solution import Solution
 from ..core.tiles import in_tiles
 from ..core.variables import Layout, flatten_start
@@ -18,30 +18,35 @@ from ..cutting.oracle import TracedRound
 from ..interior.method import SmoothedNewton
 from ..kernels.numerics import PyTree, Scalar
 from ..lowering.constraints import Constraints, read_constraints
-from ..lowering.expression import Unreadable
+from ..lowering.expression import Expression, Unreadable
 from ..lowering.reader import Reader
 from ..newton.implicit import with_implicit_derivatives
 from ..newton.method import NewtonCG
 from ..reading.tracing import Traced, trace
 from .direct import solve_by_default
 from .driver import solve
-from .structured import bundle_for, check_takes_constraints, pose_form, solve_black_box, solve_form
+from .review import noting_a_gap_alone
+from .structured import Lowered, bundle_for, check_takes_constraints, pose_form, solve_black_box, solve_form
 
 
-def _in_standard_form(objective: Traced, *rest: Any) -> Problem | None:
+def _as_curves(objective: Traced) -> Expression:
+    """The objective as a sum of curves, whose branches only guard a domain or its digits."""
+    curves = Reader(objective, is_smooth=True).result()
+    if not all(isinstance(term.atom, Curve) for term in curves.terms):
+        raise Unreadable
+    return curves
+
+
+def _in_standard_form(objective: Traced, posed: Callable[[Expression], Lowered]) -> Lowered:
     """The objective is smooth by the user's word, so whatever its program holds, it can be one remainder."""
     reader = Reader(objective)
     with contextlib.suppress(Unreadable):
-        problem = pose_form(reader.result(), *rest, by_distance=True)
-        if not (reader.has_kinks and problem.objective.form.may_be_unsound):
-            return problem
+        lowered = posed(reader.result())
+        if not (reader.has_kinks and lowered.problem.objective.form.may_be_unsound):
+            return lowered
     with contextlib.suppress(Unreadable):
-        curves = Reader(objective, is_smooth=True).result()
-        if all(isinstance(term.atom, Curve) for term in curves.terms):
-            return pose_form(curves, *rest, by_distance=True)
-    with contextlib.suppress(Unreadable):
-        return pose_form(reader.as_remainder(), *rest, by_distance=True)
-    return None
+        return posed(_as_curves(objective))
+    return posed(reader.as_remainder())
 
 
 def _minimize(
@@ -57,10 +62,14 @@ def _minimize(
     chosen = NewtonCG() if method is None else method
     if given is not None or isinstance(chosen, SmoothedNewton):
         check_takes_constraints(chosen, NewtonCG)
-        if (problem := _in_standard_form(objective, start, layout, given, options)) is not None:
-            return solve_form(problem, history, progress, not isinstance(chosen, SmoothedNewton))
-        black_box = TracedRound(objective, objective.batch_limit, None)
-        return solve_black_box(black_box, start, layout, given, bundle_for(start.size), options, history, progress)[0]
+        posed = lambda read: pose_form(read, objective, start, layout, given, options, by_distance=True)
+        try:
+            may_pivot = not isinstance(chosen, SmoothedNewton)
+            solution = solve_form(_in_standard_form(objective, posed), history, progress, may_pivot)
+        except Unreadable as error:
+            rounds, bundle = TracedRound(objective, objective.batch_limit, None), bundle_for(start.size)
+            solution = solve_black_box(rounds, start, layout, given, bundle, options, history, progress, str(error))[0]
+        return noting_a_gap_alone(solution)
     problem = pose(objective.kept_beside(start), start, layout, chosen, **options)
     is_free = method is None and not (history or progress)  # those follow one method
     solution, x = solve_by_default(problem) if is_free else solve(chosen, problem, history, progress)[:2]

@@ -2,12 +2,13 @@
 
 import contextlib
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from ..active import derivatives as pivoted
 from ..active.method import MOST_ENTRIES_PIVOTED, MOST_PIVOTED, ActiveSet
@@ -16,6 +17,7 @@ from ..atoms.norms import Norm
 from ..atoms.quadratic import Square
 from ..core.control import held_fixed, is_staging, is_traced
 from ..core.derivatives import with_envelope, with_first_derivatives
+from ..core.labels import as_labels
 from ..core.problem import Method, Problem, pose
 from ..core.sharding import is_split
 from ..core.solution import Solution, replace
@@ -25,6 +27,7 @@ from ..cutting.oracle import ROUND_BUDGET, Round
 from ..cutting.parallel_bundle import ParallelBundle
 from ..cutting.penalty import ExactPenalty, Penalized
 from ..evidence.planes import Witness
+from ..evidence.reading import Source
 from ..interior import derivatives as interior
 from ..interior.method import SmoothedNewton
 from ..interior.state import Posed
@@ -34,9 +37,11 @@ from ..lowering.constraints import Constraints
 from ..lowering.expression import Expression, Unreadable, applied, summed, unknowns
 from ..lowering.quadratic import is_quadratic
 from ..lowering.reader import Reader
+from ..lowering.zero_rows import without_rounded_zero_rows
 from ..reading.program import is_float
 from ..reading.tracing import Traced
 from .driver import counting, left_by, solve
+from .review import check_before_solving, review
 
 
 def projects(chosen: Method | None, constraints: Constraints | None) -> bool:
@@ -60,23 +65,47 @@ def _lowered_constraint(fn: Traced) -> Expression:
         return reader.as_remainder()
 
 
+class Lowered(NamedTuple):
+    """A problem in standard form, and the user's functions that the form stands for."""
+
+    problem: Problem
+    source: Source
+
+
 def pose_form(
     objective: Expression,
+    fn: Traced | None,
     start: Array,
     layout: Layout,
     constraints: Constraints | None,
     options: dict[str, Any],
+    *,
+    by_distance: bool = False,
+    of_losses: Partial | None = None,
     spare: int = 0,
-    **traits: bool,
-) -> Problem:
-    """The problem in standard form; or `Unreadable`. The objective may read `spare` more unknowns than x has."""
+) -> Lowered:
+    """The problem in standard form; or `Unreadable`, also if that form is seen to differ from the user's functions.
+
+    `objective` was read from `fn`, if there is one. With `of_losses`, it is one atom of the losses that `fn` gives, and
+    may read `spare` more unknowns than x has.
+    """
     problem, given = pose(None, start, layout, SmoothedNewton(), **options), constraints or Constraints.none()
     functions = [_lowered_constraint(fn) for fn in given.functions]
     if problem.radius is not None:
         offsets = unknowns(start.size, start.dtype).shifted(-known(start))
         functions.append(applied(Norm(start.size), offsets).shifted(-problem.radius))
     form = assemble(objective, functions, given, start.size, spare)
-    return dataclasses.replace(problem, objective=Posed(form, None if constraints is None else given.order(), **traits))
+    posed = Posed(form, None if constraints is None else given.order(), by_distance, of_losses is not None)
+    problem = dataclasses.replace(problem, objective=posed)
+    source = Source(fn, given.functions, given.is_misread, int(given.rows is not None), of_losses)
+    check_before_solving(problem, source)
+    return Lowered(problem, source)
+
+
+def _as_solved(problem: Problem) -> Problem:
+    """The problem that a method gets."""
+    form = without_rounded_zero_rows(problem.objective.form)
+    return dataclasses.replace(problem, objective=dataclasses.replace(problem.objective, form=form))
 
 
 def _suits_active_set(problem: Problem) -> bool:
@@ -95,24 +124,32 @@ def _suits_block_pivots(problem: Problem) -> bool:
     return int(problem.max_rounds) > 8 * MOST_PIVOTS and not is_staging() and not is_split(problem)
 
 
-def solve_by_interior(problem: Problem, history: bool, progress: bool) -> tuple[Solution, Array, Array]:
+def solve_by_interior(lowered: Lowered, history: bool, progress: bool) -> tuple[Solution, Array, Array]:
     """The solution by `SmoothedNewton`, its x as a flat vector, and the ray that shows it unbounded, or zeros."""
+    problem = _as_solved(lowered.problem)
     solution, x, state = solve(SmoothedNewton(), problem, history, progress)
+    solution = review(*lowered, x, solution, (state.best.x, state.best.slopes, state.start.lengths))
     solution = with_first_derivatives(solution, x, problem, state, interior.lagrangian, interior.x_tangent)
     return solution, x, state.ray[: x.size]
 
 
-def solve_form(problem: Problem, history: bool, progress: bool, may_pivot: bool = False) -> Solution:
-    """The solution of a standard form, by pivots where they are allowed and suit it."""
-    if may_pivot and _suits_active_set(problem):
+def solve_form(lowered: Lowered, history: bool, progress: bool, may_pivot: bool = False) -> Solution:
+    """The solution of a standard form, by pivots where they are allowed and suit it.
+
+    Outside `jit` it raises `Unreadable` if the form differs from the user's functions at the answer.
+    """
+    if may_pivot and _suits_active_set(lowered.problem):
+        problem = _as_solved(lowered.problem)
         solution, x, witness = solve(ActiveSet(), problem, history, progress)
+        solution = review(*lowered, x, solution)
         return with_first_derivatives(solution, x, problem, (x, witness), pivoted.lagrangian, pivoted.x_tangent)
     spent = None
-    if may_pivot and not (history or progress) and _suits_block_pivots(problem):
-        spent = solve(BlockPivots(), problem, False, False)[0]
+    if may_pivot and not (history or progress) and _suits_block_pivots(lowered.problem):
+        spent, x, _ = solve(BlockPivots(), lowered.problem, False, False)
         if spent.success:
-            return replace(spent, _x_has_derivative=True)
-    return counting(spent, solve_by_interior(left_by(spent, problem), history, progress)[0])
+            return replace(review(*lowered, x, spent), _x_has_derivative=True)
+    lowered = lowered._replace(problem=left_by(spent, lowered.problem))
+    return counting(spent, solve_by_interior(lowered, history, progress)[0])
 
 
 def bundle_for(size: int) -> ParallelBundle:
@@ -129,12 +166,14 @@ def _nearest_feasible(start: Array, constraints: Constraints, radius: Any) -> So
     nearness = applied(
         Square(np.ones(start.size, start.dtype)), unknowns(start.size, start.dtype).shifted(-known(start))
     )
-    posed = lambda given: pose_form(summed(nearness), start, flat_layout(start), given, {"radius": radius})
-    problem = None
+
+    def within(given: Constraints) -> Solution:
+        lowered = pose_form(summed(nearness), None, start, flat_layout(start), given, {"radius": radius})
+        return solve_by_interior(lowered, False, False)[0]
+
     with contextlib.suppress(Unreadable):
-        problem = posed(constraints)
-    problem = problem or posed(dataclasses.replace(constraints, functions=(), places=()))
-    return solve(SmoothedNewton(), problem, False, False)[0]
+        return within(constraints)
+    return within(dataclasses.replace(constraints, functions=(), places=(), owners=()))
 
 
 def solve_black_box(
@@ -146,8 +185,9 @@ def solve_black_box(
     options: dict[str, Any],
     history: bool,
     progress: bool,
+    unread: str = "",
 ) -> tuple[Solution, Array, Any]:
-    """Also its x as a flat vector, and the witness of its gap."""
+    """The solution, its x as a flat vector, and the witness of its gap. `unread` is what made it a black box."""
     box = None if constraints is None else constraints.box
     if constraints is None or constraints.are_bounds:
         first = start if box is None else held_fixed(box.clip(start))
@@ -159,6 +199,8 @@ def solve_black_box(
         posed = Penalized(objective.kept_beside(first), constraints, first, nearest.status == int(Status.INFEASIBLE))
         problem = pose(posed, start, layout, chosen, box=box, **options)
     solution, x, witness = solve(chosen, problem, history, progress)
+    labels = as_labels(chosen.name, unread)
+    solution = replace(solution, _labels=jnp.asarray(labels) if is_traced(solution.status) else labels)
     if constraints is None:
         known = (witness, x) if witness is not None and hasattr(objective, "fn") else None
         return with_envelope(solution, problem, known, mixture_of_tangents), x, witness

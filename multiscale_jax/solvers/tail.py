@@ -1,6 +1,5 @@
 """`minimize_max` in standard form: with constraints, or for the mean of the worst share of the losses."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -10,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from ..atoms.polyhedral import Hinge, Maximum
 from ..core.closures import with_shortcut
@@ -57,10 +57,14 @@ def _tail_of(losses: Array, share: Array) -> tuple[Array, Array]:
     return weights @ descending, descending[(weights > 0).sum() - 1]
 
 
+def _value_of(losses: Array, share: Array | None) -> Array:
+    """The mean of the tail, or without a `share` the maximum."""
+    return losses.max() if share is None else _tail_of(losses, share)[0]
+
+
 def _as_black_box(x: PyTree, bias: Array, share: Array | None, *given: Any) -> Array:
     """`bias` is zero. The derivative with respect to it is the weight on each loss."""
-    losses = _each(x, *given) + bias
-    return jnp.max(losses) if share is None else _tail_of(losses, share)[0]
+    return _value_of(_each(x, *given) + bias, share)
 
 
 @quick_jit
@@ -109,26 +113,26 @@ class _Tail(NamedTuple):
 
     def solve_whole(self, options: dict[str, Any], history: bool) -> Solved:
         losses, given, start, layout, constraints, share, progress = self
-        each, problem = trace(_each, start, layout, (), given, "loss", is_scalar=False), None
-        with contextlib.suppress(Unreadable):
-            if not each.is_opaque:
-                read = Reader(each).result()
-                worst = applied(Maximum(read.size), read) if share is None else _above_a_level(read, share, start.size)
-                problem = pose_form(worst, start, layout, constraints, options, share is not None, has_weights=True)
-        if problem is None:
-            return self._solve_by_bundle(options, history)
-        solution, x, ray = solve_by_interior(problem, history, progress)
-        if share is not None:
-            solution = _restated(solution, _read(held_fixed(losses), held_fixed(share), x).value)
+        each = trace(_each, start, layout, (), given, "loss", is_scalar=False)
+        try:
+            if each.is_opaque:
+                raise Unreadable("a callback")
+            read = Reader(each).result()
+            worst = applied(Maximum(read.size), read) if share is None else _above_a_level(read, share, start.size)
+            traits = {"of_losses": Partial(_value_of, share=share), "spare": share is not None}
+            lowered = pose_form(worst, each, start, layout, constraints, options, **traits)
+            solution, x, ray = solve_by_interior(lowered, history, progress)
+        except Unreadable as error:
+            return self._solve_by_bundle(options, history, str(error))
         return Solved(_counted(solution, losses), x, ray)
 
-    def _solve_by_bundle(self, options: dict[str, Any], history: bool) -> Solved:
+    def _solve_by_bundle(self, options: dict[str, Any], history: bool, unread: str) -> Solved:
         losses, given, start, layout, constraints, share, progress = self
         fixed = jax.device_put((np.zeros(losses.count, start.dtype), share))
         fn = trace(_as_black_box, start, layout, (), (*fixed, *given), "loss")
         objective, bundle = TracedRound(fn, fn.batch_limit, None), bundle_for(start.size)
         solution, x, witness = solve_black_box(
-            objective, start, layout, constraints, bundle, options, history, progress
+            objective, start, layout, constraints, bundle, options, history, progress, unread
         )
         weights = np.nan * fixed[0] if witness is None else _weights(held_fixed(fn), witness, x)
         return Solved(replace(_counted(solution, losses), weights=weights), x, 0 * x)
@@ -218,21 +222,3 @@ def _counted(solution: Solution, losses: Losses) -> Solution:
         ),
         history=history,
     )
-
-
-def _restated(solution: Solution, value: Array) -> Solution:
-    """The true mean of the tail is at most the bound that was minimized, so the gap still holds."""
-    bound, gap, history = solution.value, vars(solution)["gap"], solution.history
-    if not is_traced((bound, value)):
-        bound, gap, history = to_host((bound, gap, history))
-    xp, change = namespace(value, bound), value - held_fixed(bound)
-    gap = gap + xp.maximum(change, 0)
-    value = value + (bound - held_fixed(bound))
-    if history is not None:
-        last = xp.arange(history.value.size) >= history.length - 1
-        figures = {
-            "value": xp.where(last, held_fixed(value), history.value),
-            "gap": xp.where(last, held_fixed(gap), history.gap),
-        }
-        history = dataclasses.replace(history, **figures)
-    return replace(solution, value=value, gap=gap, history=history)
