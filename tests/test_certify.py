@@ -38,7 +38,9 @@ def form_of(name):
     (fn, bounds, constraints), start = PROBLEMS[name], np.zeros(2)
     layout = flat_layout(start)
     objective = Reader(trace(fn, start, layout, (), (), "fn")).result()
-    return pose_form(objective, None, start, layout, read_constraints(bounds, constraints, start, layout), {}).problem.objective.form
+    return pose_form(
+        objective, None, start, layout, read_constraints(bounds, constraints, start, layout), {}
+    ).problem.objective.form
 
 
 @full_precision

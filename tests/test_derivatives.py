@@ -104,3 +104,53 @@ def test_a_whole_solution_may_ride_along_with_a_gradient():
 
     gradient, solution = jax.grad(value, has_aux=True)(POINTS)
     assert solution.x == pytest.approx(4) and gradient[2] == pytest.approx(0.5, abs=1e-5)
+
+
+SIMPLEX = {"bounds": (0, None), "constraints": msj.LinearConstraint(np.ones(3), 1, 1)}
+METHODS = pytest.mark.parametrize("method", [None, msj.SmoothedNewton()], ids=["active_set", "interior"])
+
+
+def test_a_quadratic_program_in_its_linear_cost_alone():
+    layer = lambda q: msj.minimize(lambda x: x @ (A.T @ A) @ x / 2 + q @ x, jnp.zeros(3), bounds=(-9, 9)).x
+    np.testing.assert_allclose(jax.jit(jax.jacrev(layer))(B[:3]), -np.linalg.inv(A.T @ A), atol=1e-9)
+
+
+@METHODS
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
+def test_a_tie_has_no_huge_derivative_and_a_vertex_has_none_at_all(method, mode):
+    vertex = lambda c: msj.minimize(lambda x: c @ x, jnp.zeros(3), method=method, **SIMPLEX).x
+    slopes = jax.jit(jax.vmap(mode(vertex)))(np.array([[1.0, 1, 2], [1, 2, 3]]))
+    assert not (abs(slopes[0]) > 1e-6).any()
+    np.testing.assert_allclose(slopes[1], 0, atol=1e-6)
+
+
+def test_what_all_minimizers_share_keeps_its_derivative():
+    twice = np.c_[A, A[:, 0]]
+    fitted = lambda b: twice[0] @ msj.minimize(lambda x: jnp.sum((twice @ x - b) ** 2), jnp.zeros(4), bounds=(-9, 9)).x
+    np.testing.assert_allclose(jax.grad(fitted)(B), A[0] @ np.linalg.pinv(A), atol=1e-6)
+
+
+@METHODS
+def test_a_failed_member_spoils_a_gradient_only_if_it_is_used(method, dtype):
+    def solve(shift, total):
+        budget = msj.LinearConstraint(np.ones(2, dtype), total, total)
+        fn = lambda x: jnp.sum((x - shift * np.arange(2, dtype=dtype)) ** 2)
+        return msj.minimize(fn, np.zeros(2, dtype), bounds=(0, 1), constraints=budget, method=method)
+
+    def loss(shift, is_used):
+        found = jax.vmap(solve, (None, 0))(shift, np.array([1, 5], dtype))  # the second is infeasible
+        return jnp.where(is_used, found.x[:, 1] + found.value, 0).sum()
+
+    slope = jax.jit(jax.grad(loss))
+    # x₁ is (1 + shift)/2, and the value (1 − shift)²/2.
+    assert slope(dtype(0.25), np.array([True, False])) == pytest.approx(0.5 - 0.75, rel=1e-3)
+    assert np.isnan(slope(dtype(0.25), np.array([True, True])))
+
+
+def test_the_same_without_constraints():
+    def loss(penalty):
+        found = jax.vmap(lambda b: msj.minimize(ridge, jnp.zeros(3), (b, penalty)))(np.stack([B, np.nan * B]))
+        return jnp.where(found.success, found.x[:, 0], 0).sum()
+
+    inverse = np.linalg.inv(A.T @ A + 0.5 * np.eye(3))
+    assert jax.grad(loss)(0.5) == pytest.approx(-(inverse @ inverse @ A.T @ B)[0])

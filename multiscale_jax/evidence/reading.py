@@ -44,7 +44,7 @@ class Reading(NamedTuple):
     agrees: Array
     is_finite: Array  # whether the user's functions are at x
     objective: Any  # its results there
-    violation: Array
+    violation: Any  # `None` before the solve
 
 
 def _at_each(fn: Callable[[Array], Any], points: Array) -> Any:
@@ -67,7 +67,7 @@ def _by_function(form: Form, source: Source, of_value: Array, of_arguments: list
     return [of_value.ravel(), *(of_arguments[at].ravel() for at in blocks)]
 
 
-def _violation(form: Form, source: Source, point: Point, of_functions: list) -> Array:
+def _violation(form: Form, source: Source, point: Point, of_functions: list) -> Any:
     """The most by which a linear row, the radius or one of the user's own functions is broken."""
     broken = excesses(form, point)
     broken[source.first : source.first + len(of_functions)] = of_functions

@@ -35,7 +35,9 @@ def judge(shown: Evidence, value: Array, tolerance: Scalar) -> Array:
     return status.astype(np.int32)
 
 
-def revised(status: Array, *, agrees: Any, is_finite: Any, not_convex: Any, is_met: Any) -> Array:
+def revised(
+    status: Array, *, agrees: Any, is_finite: Any = np.True_, not_convex: Any = np.False_, is_met: Any = np.True_
+) -> Array:
     """The status of a form's solve, as one of the user's program.
 
     The form `agrees` with that program or not, which `is_finite` at x or not. With the program's own value and

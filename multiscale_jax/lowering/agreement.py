@@ -46,9 +46,9 @@ def compare(fn: Traced, points: Array, read: Array, errors: Callable[[], Array])
     if is_open():
         allowed = allowed + _MARGIN * errors()
     if is_open():
-        rounded = rounded_at(fn, points)
+        rounded, own_errors = rounded_at(fn, points)
         # That model takes the root of a square that is negative within its rounding for zero.
-        values = xp.where(xp.isnan(values), rounded.value, values)
-        allowed = allowed + _MARGIN * rounded.error
+        values = xp.where(xp.isnan(values), rounded, values)
+        allowed = allowed + _MARGIN * own_errors
     is_finite, is_read_finite = xp.isfinite(values), xp.isfinite(read)
     return Comparison(values, is_finite & is_read_finite & (abs(values - read) > allowed), is_finite != is_read_finite)

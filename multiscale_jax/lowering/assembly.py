@@ -57,7 +57,8 @@ class _Forest:
 
     def children(self, expression: Expression) -> tuple[list[int], Parts]:
         """Blocks for its terms, and the parts of its own matrix."""
-        expression, children = merged(expression), []
+        expression = merged(expression)
+        children: list[int] = []
         parts = [(rows, self.first_of(key)) for key, rows in expression.maps.items() if not isinstance(key, Term)]
         for term in expression.terms:
             try:

@@ -12,7 +12,7 @@ from ..atoms.quadratic import Spline
 from ..kernels.numerics import epsilon, finite_or, namespace
 from .constants import is_false, is_zero
 from .expression import Expression, Unreadable, applied, total
-from .piecewise import SAME, Jet, Piecewise, Stretches, stretches
+from .piecewise import SAME, Jet, Piecewise, Place, Stretches, stretches
 
 
 class _Hinges(NamedTuple):
@@ -30,7 +30,7 @@ class _Hinges(NamedTuple):
 
 def _jet(function: Piecewise, at: Any, toward: Any) -> Jet:
     """With each part as large as `at`, and a value that is zero to rounding set to zero."""
-    value, slope, half, size = (part + 0 * at for part in function.jet(at, toward))
+    value, slope, half, size = (part + 0 * at for part in Place(at, toward).jet(function))
     return Jet(namespace(value, size).where(abs(value) < epsilon(at) * size, 0, value), slope, half, size)
 
 

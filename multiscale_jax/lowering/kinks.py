@@ -67,11 +67,11 @@ def _may_be_far(kind: str, limit: Any) -> bool:
 
 
 def _without_idle_pieces(argument: Expression, pieces: int) -> Expression:
-    """The pieces of a maximum, of which those at −inf, as a mask leaves them, become finite and still lose."""
-    offset = argument.offset
+    """The pieces of a maximum. Those at or near −inf, as a mask leaves them, are replaced by others that lose."""
+    offset, lowest = argument.offset, -(huge(argument.offset) ** 0.75)
     if is_traced(offset):
-        return Expression(argument.maps, jnp.maximum(offset, -(huge(offset) ** 0.75)))
-    is_idle = np.asarray(offset == -np.inf).reshape(pieces, -1)
+        return Expression(argument.maps, jnp.maximum(offset, lowest))
+    is_idle = np.asarray(offset < lowest).reshape(pieces, -1)
     places = places_of(is_idle.shape)
     first_live = np.take_along_axis(places, is_idle.argmin(axis=0)[None], axis=0)
     return argument.take(np.where(is_idle, first_live, places).ravel())

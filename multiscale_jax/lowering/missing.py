@@ -11,11 +11,15 @@ import numpy as np
 from ..core.control import is_traced
 from ..kernels.numerics import namespace
 from ..reading.excerpt import Excerpt
-from ..reading.program import Node, Program
+from ..reading.primitives import PRODUCTS
+from ..reading.program import Node, Program, name_of
+from ..reading.shape import is_linear
 from .constants import run_node
 
 # Unlike zero, it can be a divisor and has a logarithm.
 _STAND_IN = 1
+# Besides the linear ones, these are never NaN unless an argument is.
+_TOTAL = PRODUCTS | {"square", "integer_pow", "exp", "expm1", "cosh", "tanh", "logistic", "logaddexp"}
 
 
 def may_be_missing(data: Any) -> bool:
@@ -26,6 +30,13 @@ def filled(data: Any) -> Any:
     """`data` with a number for each NaN."""
     xp = namespace(data)
     return xp.where(xp.isnan(data), _STAND_IN, data) if may_be_missing(data) else data
+
+
+def is_defined_everywhere(program: Program, name: int, data: dict[int, Any]) -> bool:
+    """Whether no step on the way to a smooth value has a domain that x could leave."""
+    excerpt = Excerpt.of(program, name, lambda other: other == program.graph.inputs[0], data)
+    is_total = lambda node: name_of(node) in _TOTAL or is_linear(program, node, [at not in data for at in node.inputs])
+    return all(map(is_total, excerpt.graph.nodes))
 
 
 def is_missing(program: Program, test: Node, data: dict[int, Any]) -> Any:

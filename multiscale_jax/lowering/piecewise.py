@@ -16,8 +16,8 @@ from .constants import is_zero
 from .expression import Unreadable
 
 _MOST_KNOTS = 16
-# Reading a function calls those that it is made of, once for each use.
-_MOST_CALLS = 400
+# Evaluating a function recurses through those that it is made of.
+_DEEPEST = 100
 # Knots, values or slopes that are this many roundings apart are the same.
 SAME = 16
 
@@ -38,23 +38,37 @@ class Knot(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class Piecewise:
-    """`jet(at, toward)` describes, at `at`, the piece that holds at + toward. A truth value is 0 or 1."""
+    """A function in pieces. `rule` gives its jet at a `Place`, from those of its parts. A truth value is 0 or 1."""
 
-    jet: Callable[[Any, Any], Jet]
+    rule: Callable[["Place"], Jet]
     degree: int
     knots: dict[int, Knot] = dataclasses.field(default_factory=dict)  # by their identity
-    calls: int = 1
+    depth: int = 0
 
-    def value(self, at: Any, toward: Any) -> Any:
+
+@dataclasses.dataclass
+class Place:
+    """Where functions are expanded: about `at`, on the piece that holds at + toward."""
+
+    at: Any
+    toward: Any
+    jets: dict[Piecewise, Jet] = dataclasses.field(default_factory=dict)  # so that a part is evaluated once
+
+    def jet(self, function: Piecewise) -> Jet:
+        if function not in self.jets:
+            self.jets[function] = function.rule(self)
+        return self.jets[function]
+
+    def value(self, function: Piecewise) -> Any:
         """At at + toward. On a knot itself, where `toward` is zero, what is zero to rounding is zero."""
-        value, slope, half, size = self.jet(at, toward)
-        if not self.degree:
+        (value, slope, half, size), toward = self.jet(function), self.toward
+        if not function.degree:
             return value
-        is_rounding = (toward == 0) & (abs(value) < SAME * epsilon(at) * size)
+        is_rounding = (toward == 0) & (abs(value) < SAME * epsilon(self.at) * size)
         return namespace(value, is_rounding).where(is_rounding, 0, value + toward * (slope + toward * half))
 
 
-ROOT = Piecewise(lambda at, toward: Jet(at, 1, 0, abs(at)), 1)
+ROOT = Piecewise(lambda place: Jet(place.at, 1, 0, abs(place.at)), 1)
 
 
 def _flat(value: Any) -> Jet:
@@ -62,15 +76,15 @@ def _flat(value: Any) -> Jet:
 
 
 def constant(value: Any) -> Piecewise:
-    return Piecewise(lambda at, toward: _flat(value), 0)
+    return Piecewise(lambda place: _flat(value), 0)
 
 
-def _made_of(parts: Sequence[Piecewise], jet: Callable[[Any, Any], Jet], degree: int, new: Any = ()) -> Piecewise:
+def _made_of(parts: Sequence[Piecewise], jet: Callable[[Place], Jet], degree: int, new: Any = ()) -> Piecewise:
     knots = {key: knot for part in parts for key, knot in part.knots.items()} | {id(knot): knot for knot in new}
-    calls = 1 + sum(part.calls for part in parts)
-    if degree > 2 or len(knots) > _MOST_KNOTS or calls > _MOST_CALLS:
+    depth = 1 + max(part.depth for part in parts)
+    if degree > 2 or len(knots) > _MOST_KNOTS or depth > _DEEPEST:
         raise Unreadable
-    return Piecewise(jet, degree, knots, calls)
+    return Piecewise(jet, degree, knots, depth)
 
 
 class Stretches(NamedTuple):
@@ -109,7 +123,7 @@ def _zeros(function: Piecewise, like: Any) -> list[Knot]:
     origin = 0 * like[None]
     own = stretches(function) if function.knots else Stretches(origin, origin, -np.inf, np.inf, origin)
     # A zero that was reached from a larger knot would have that one's rounding.
-    intercept, slope, _, size = function.jet(origin, own.inside)
+    intercept, slope, _, size = Place(origin, own.inside).jet(function)
     xp = namespace(intercept, slope, own.inside)
     divisor = xp.where(slope == 0, 1, slope + origin)
     zeros = 0 - intercept / divisor
@@ -121,8 +135,8 @@ def _zeros(function: Piecewise, like: Any) -> list[Knot]:
 
 
 def _sum(a: Piecewise, b: Piecewise, sign: int = 1) -> Piecewise:
-    def jet(at: Any, toward: Any) -> Jet:
-        (p, p1, p2, size), (q, q1, q2, more) = a.jet(at, toward), b.jet(at, toward)
+    def jet(place: Place) -> Jet:
+        (p, p1, p2, size), (q, q1, q2, more) = place.jet(a), place.jet(b)
         return Jet(p + q, p1 + q1, p2 + q2, size + more) if sign > 0 else Jet(p - q, p1 - q1, p2 - q2, size + more)
 
     return _made_of((a, b), jet, max(a.degree, b.degree))
@@ -132,8 +146,8 @@ def _product(a: Piecewise, b: Piecewise) -> Piecewise:
     if a.degree < b.degree:
         return _product(b, a)
 
-    def jet(at: Any, toward: Any) -> Jet:
-        (p, p1, p2, size), (q, q1, q2, more) = a.jet(at, toward), b.jet(at, toward)
+    def jet(place: Place) -> Jet:
+        (p, p1, p2, size), (q, q1, q2, more) = place.jet(a), place.jet(b)
         if not b.degree:  # an infinite value, as beside an idle limit, must not meet the slope of a constant
             return Jet(p * q, p1 * q, p2 * q, size * abs(q) + abs(p) * more)
         return Jet(p * q, p1 * q + p * q1, p2 * q + p1 * q1 + p * q2, size * abs(q) + abs(p) * more)
@@ -143,15 +157,15 @@ def _product(a: Piecewise, b: Piecewise) -> Piecewise:
 
 def steps(fn: Callable[..., Any], parts: Sequence[Piecewise], new: Any = ()) -> Piecewise:
     """`fn` of the parts' values, which is constant between their knots and the `new` ones."""
-    jet = lambda at, toward: _flat(fn(*(part.value(at, toward) for part in parts)).astype(at.dtype))
+    jet = lambda place: _flat(fn(*(place.value(part) for part in parts)).astype(place.at.dtype))
     return _made_of(parts, jet, 0, new)
 
 
 def _choice(which: Piecewise, cases: Sequence[Piecewise]) -> Piecewise:
-    def jet(at: Any, toward: Any) -> Jet:
-        index, jets = which.value(at, toward), [case.jet(at, toward) for case in cases]
+    def jet(place: Place) -> Jet:
+        index, jets = place.value(which), [place.jet(case) for case in cases]
         pick = lambda rest, case, this: namespace(index, rest, this).where(index == case, this, rest)
-        typed = lambda part: at.dtype.type(part) if isinstance(part, int) else part
+        typed = lambda part: place.at.dtype.type(part) if isinstance(part, int) else part
         return Jet._make(
             functools.reduce(lambda rest, case: pick(rest, case[0], typed(case[1])), enumerate(parts[1:], 1), parts[0])
             for parts in zip(*jets, strict=True)

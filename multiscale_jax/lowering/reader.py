@@ -65,16 +65,16 @@ class Reader(Scope):
             return run_node(self.program, node, [self.given[name] for name in node.inputs], self.given)
         if not any(map(self.program.size, node.outputs)):
             return [np.zeros(self.shape(name), self.program.avals[name].dtype) for name in node.outputs]
-        if is_nan_test(node) and not moving[0].remainders and not moving[0].blame:
-            return [missing.is_missing(self.program, node, self.given)]
+        if is_nan_test(node) and not moving[0].blame:
+            if not moving[0].remainders or missing.is_defined_everywhere(self.program, node.inputs[0], self.given):
+                return [missing.is_missing(self.program, node, self.given)]
         return None
 
     def _arguments(self, node: Node) -> list:
-        """Its inputs, as values or as data. A NaN that a `where` chooses is no missing number: it marks a domain."""
-        if node.name != "select_n" and maskable(self.program).intersection(node.outputs):
-            for name in node.inputs:
-                if name in self.data and self.data[name] is self.given[name]:
-                    self.data[name] = missing.filled(self.data[name])
+        """Its inputs, as values or as data."""
+        for name in maskable(self.program).get(node.outputs[0], ()):
+            if name in self.data and self.data[name] is self.given[name]:
+                self.data[name] = missing.filled(self.data[name])
         return [self.values.get(name, self.data.get(name)) for name in node.inputs]
 
     @property

@@ -139,7 +139,8 @@ def from_scipy(given: dict | NonlinearConstraint, x: Array, box: Box) -> tuple[L
     posed = as_nonlinear(given) if isinstance(given, dict) else given
     lb, ub = (jnp.asarray(side) if is_traced(side) else np.asarray(side, float) for side in (posed.lb, posed.ub))
     if not is_traced((lb, ub)):
-        check_order(*(side.ravel() for side in np.broadcast_arrays(lb, ub)), "constraints")
+        lower, upper = np.broadcast_arrays(lb, ub)
+        check_order(lower.ravel(), upper.ravel(), "constraints")
     foreign = None
     try:
         traced = _traced(posed.fun, x)

@@ -33,7 +33,7 @@ def _is_never_negative(node: Node, args: list) -> Any:
 
 
 def _scaled(program: Program, node: Node, args: list) -> _Interval:
-    """A product with data, or a quotient by it. An infinite end counts only where a factor that is not zero meets it."""
+    """A product with data, or a quotient by it. A factor of zero cancels an infinite end."""
     at = int(isinstance(args[1], _Interval))
     (low, high), data = args[at], args[1 - at]
     xp = namespace(low, high, data)
@@ -77,7 +77,7 @@ def limits_of(excerpt: Excerpt, constants: list) -> tuple[Any, Any]:
     """The least and the most that its flat results can be, whatever its inputs are."""
     program, values = excerpt.program, excerpt.values(constants)
     unknown = lambda aval: _Interval(*(np.full(aval.shape, end, aval.dtype) for end in (-np.inf, np.inf)))
-    found = {}
+    found: dict[int, _Interval] = {}
     of = lambda name: found.get(name) or found.setdefault(name, unknown(program.avals[name]))
     for node in excerpt.graph.nodes:
         if all(is_float(program.avals[name]) for name in (*node.inputs, *node.outputs) if name not in values):

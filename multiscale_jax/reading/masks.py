@@ -12,16 +12,29 @@ def is_nan_test(node: Node) -> bool:
     return node.name == "ne" and node.inputs[0] == node.inputs[1]
 
 
-@functools.lru_cache(maxsize=KEPT_PROGRAMS)
-def maskable(program: Program) -> frozenset[int]:
-    """The values of which an index, or a `where` whose condition is data, may leave out some entries."""
+def _moving(program: Program) -> set[int]:
+    """The values that depend on x. Whether one of them is NaN counts as data."""
     moving = {program.graph.inputs[0]}
     for node in program.graph.nodes:
         if moving.intersection(node.inputs) and not is_nan_test(node):
             moving.update(node.outputs)
-    found: set[int] = set()
+    return moving
+
+
+@functools.lru_cache(maxsize=KEPT_PROGRAMS)
+def maskable(program: Program) -> dict[int, tuple[int, ...]]:
+    """For each value of which a mask may leave out some entries, the floats of the data that its own step reads.
+
+    A mask is an index, or a `where` whose condition is data. A NaN that a `where` chooses is no missing number: it
+    marks a domain.
+    """
+    moving, reached, found = _moving(program), set[int](), {}
     for node in reversed(program.graph.nodes):
         is_mask = node.name in _DROPS_ENTRIES or (node.name == "select_n" and node.inputs[0] not in moving)
-        if is_mask or found.intersection(node.outputs):
-            found.update(moving.intersection(node.inputs))
-    return frozenset(name for name in found if is_inexact(program.avals[name]))
+        is_reached = bool(reached.intersection(node.outputs))
+        floats = [name for name in node.inputs if is_inexact(program.avals[name])]
+        if is_mask or is_reached:
+            reached.update(moving.intersection(node.inputs))
+        if is_reached and node.name != "select_n" and is_inexact(program.avals[node.outputs[0]]):
+            found[node.outputs[0]] = tuple(name for name in floats if name not in moving)
+    return found

@@ -16,10 +16,12 @@ from jax.custom_derivatives import SymbolicZero
 
 from ..kernels.numerics import tiny
 from .interpreter import Interpreter
+from .masks import maskable
 from .program import Node, Program, is_float, name_of
 
 # Primitives that only rearrange or add up their first argument.
 _GATHERING = ("reduce_sum", "reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "transpose", "slice")
+_ARITHMETIC = ("add", "sub", "mul", "div")
 
 
 @jax.custom_jvp
@@ -138,6 +140,16 @@ class Subgradients(Interpreter):
     """The same values as the user's function, with our derivatives at its kinks."""
 
     def apply(self, node: Node, args: list) -> list:
+        data = maskable(self.program).get(node.outputs[0], ()) if node.name in _ARITHMETIC else ()
+        if not data:
+            return self._apply(node, args)
+        # Where data is missing, a mask further on sends back zero times NaN. That must not reach x.
+        is_missing = jnp.isnan(args[at := node.inputs.index(data[0])])
+        filled = [jnp.where(is_missing, 1, arg) if place == at else arg for place, arg in enumerate(args)]
+        (result,) = self._apply(node, filled)
+        return [jnp.where(is_missing, jnp.nan, result)]
+
+    def _apply(self, node: Node, args: list) -> list:
         program, kind = self.program, node.name
         if kind == "stop_gradient" and node.outputs[0] in program.ignored_stops:
             return args

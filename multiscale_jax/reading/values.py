@@ -13,7 +13,6 @@ from ..kernels.blocks import map_rows
 from .interpreter import Interpreter
 from .primitives import IN_NUMPY, apply_in_numpy
 from .program import Node
-from .rounding import Rounded
 from .tracing import Traced
 
 
@@ -40,7 +39,7 @@ def values_at(fn: Traced, points: Array) -> Array:
 
 
 @query
-def rounded_at(fn: Traced, points: Array) -> Rounded:
-    """The same rows, with a bound on the rounding of each entry."""
+def rounded_at(fn: Traced, points: Array) -> tuple[Array, Array]:
+    """The same rows, and a bound on the rounding of each entry."""
     flat = lambda x: jax.tree.map(lambda part: jnp.ravel(jnp.asarray(part, x.dtype)), fn.rounded(x))
     return map_rows(flat, points, fn.batch_limit)

@@ -39,9 +39,8 @@ def _read(objective: TracedRound, options: dict[str, Any], is_wanted: bool) -> E
     read = reader.result()
     if not is_wanted and not reader.has_kinks:
         # The user has called it non-smooth, so a part that no atom covers may hide the kinks.
-        for term in read.terms:
-            if type(term.atom) is Remainder:
-                raise Unreadable(term.operation)
+        if any(type(term.atom) is Remainder for term in read.terms):
+            raise Unreadable("a part that shows no kink, and that no atom covers")
     return read
 
 

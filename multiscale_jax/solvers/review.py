@@ -74,7 +74,7 @@ def _is_met(problem: Problem, source: Source, x: Array, solution: Solution) -> A
     is_met = (vars(solution)["distance"] < np.inf) | (gap <= problem.tolerance(size))
     if source.objective is None or (namespace(x) is np and (is_met or not solution.success)):
         return is_met | (source.objective is None)
-    noise = rounded_at(source.objective, x[None]).error.max()  # type: ignore[union-attr]
+    noise = rounded_at(source.objective, x[None])[1].max()
     return is_met | (gap <= problem.tolerance(size, _COARSER * zero_value(noise, 0 * x)))
 
 

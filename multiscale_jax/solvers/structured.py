@@ -28,6 +28,7 @@ from ..cutting.parallel_bundle import ParallelBundle
 from ..cutting.penalty import ExactPenalty, Penalized
 from ..evidence.planes import Witness
 from ..evidence.reading import Source
+from ..evidence.verdict import revised
 from ..interior import derivatives as interior
 from ..interior.method import SmoothedNewton
 from ..interior.state import Posed
@@ -204,6 +205,8 @@ def solve_black_box(
     if constraints is None:
         known = (witness, x) if witness is not None and hasattr(objective, "fn") else None
         return with_envelope(solution, problem, known, mixture_of_tangents), x, witness
+    if is_traced(constraints.is_misread):  # the linear rows are a reading here too
+        solution = replace(solution, status=revised(solution.status, agrees=~constraints.is_misread))
     if is_traced(problem):  # the multipliers are not known, and so neither is a derivative
         link = sum(jnp.sum(leaf).astype(x.dtype) for leaf in jax.tree.leaves(problem) if is_float(leaf))
         solution = replace(

@@ -119,8 +119,8 @@ class _Tail(NamedTuple):
                 raise Unreadable("a callback")
             read = Reader(each).result()
             worst = applied(Maximum(read.size), read) if share is None else _above_a_level(read, share, start.size)
-            traits = {"of_losses": Partial(_value_of, share=share), "spare": share is not None}
-            lowered = pose_form(worst, each, start, layout, constraints, options, **traits)
+            value, levels = Partial(_value_of, share=share), int(share is not None)
+            lowered = pose_form(worst, each, start, layout, constraints, options, of_losses=value, spare=levels)
             solution, x, ray = solve_by_interior(lowered, history, progress)
         except Unreadable as error:
             return self._solve_by_bundle(options, history, str(error))
