@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from ..kernels.numerics import PyTree, full_precision
 from .closures import jvp_of_moving
 from .control import is_traced, on_host
+from .problem import Problem
 from .refusal import refuse_derivative, unknown_tangent
 from .solution import OPAQUE_FIELDS, Solution, replace
 from .variables import join_arrays, split_arrays
@@ -65,7 +66,8 @@ def not_a_number(like: Array, push: Push, is_undefined: Callable[[Array], Array]
     In reverse mode it makes every derivative NaN, but only for a cotangent that `is_undefined`. So a result that is
     never used, or is masked out, spoils nothing.
     """
-    link = jnp.broadcast_to(push(_sums).sum().astype(like.dtype), like.shape)
+    of_data = lambda inputs: _sums(inputs.data if isinstance(inputs, Problem) else inputs).sum()
+    link = jnp.broadcast_to(push(of_data).astype(like.dtype), like.shape)
     poison = lambda flags: jnp.broadcast_to(jnp.where(flags, jnp.nan, 0), like.shape).astype(like.dtype)
     # A linear solve is JAX's public way to give a linear map a transpose that is not derived from it.
     backward = lambda _, cotangent: poison(is_undefined(cotangent))

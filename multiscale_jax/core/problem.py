@@ -56,6 +56,11 @@ class Problem:
         return self.region(None).clip(self.x0)
 
     @property
+    def data(self) -> tuple:
+        """What its minimizer depends on. The start is among that only as the centre of a ball."""
+        return self.objective, self.box, None if self.radius is None else (self.x0, self.radius)
+
+    @property
     def is_empty(self) -> Array | bool:
         return self.box is not None and self.box.is_empty(self.x0, self.radius)
 

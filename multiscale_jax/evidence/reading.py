@@ -5,6 +5,7 @@ at the answer and at a few other points.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,8 +15,8 @@ from jax import Array
 
 from ..core.control import record, static
 from ..kernels.numerics import namespace
-from ..lowering.agreement import compare, points_about
-from ..lowering.form import OBJECTIVE, Form, Point, evaluate
+from ..lowering.agreement import Comparison, compare, points_about
+from ..lowering.form import OBJECTIVE, Form, evaluate
 from ..reading.tracing import Traced
 from .certificate import assess, excesses
 
@@ -44,7 +45,7 @@ class Reading(NamedTuple):
     agrees: Array
     is_finite: Array  # whether the user's functions are at x
     objective: Any  # its results there
-    violation: Any  # `None` before the solve
+    violation: Array
 
 
 def _at_each(fn: Callable[[Array], Any], points: Array) -> Any:
@@ -67,38 +68,50 @@ def _by_function(form: Form, source: Source, of_value: Array, of_arguments: list
     return [of_value.ravel(), *(of_arguments[at].ravel() for at in blocks)]
 
 
-def _violation(form: Form, source: Source, point: Point, of_functions: list) -> Any:
-    """The most by which a linear row, the radius or one of the user's own functions is broken."""
-    broken = excesses(form, point)
-    broken[source.first : source.first + len(of_functions)] = of_functions
-    return functools.reduce(namespace(point.x).maximum, (rows.max() for rows in broken), np.zeros((), point.x.dtype))
-
-
-def check_reading(form: Form, source: Source, x: Array, is_answer: bool) -> Reading:
-    """Compare the two at x and about it.
-
-    Where only one is finite, a point lies outside a domain or overflows. That counts only at the answer.
-    A callback may be costly, or raise outside its domain, so it is asked nowhere else.
-    """
-    xp, sides = namespace(x), (None if side is None else side[: form.count] for side in (form.lower, form.upper))
-    points = x[None] if source.is_opaque else points_about(x, *sides)
+def _compared(form: Form, source: Source, points: Array) -> tuple[list[Comparison | None], list[Array]]:
+    """The objective and each constraint against the form; and by how much the first point breaks each of its rows."""
 
     def read_at(x: Array) -> list:
         point = evaluate(form, _padded(form, x))
-        return _by_function(form, source, point.value, point.arguments)
+        return [*_by_function(form, source, point.value, point.arguments), *excesses(form, point)]
 
     def errors_at(x: Array) -> list:
-        primal = assess(form, _padded(form, x), xp.ones_like(form.slope))
+        primal = assess(form, _padded(form, x), namespace(x).ones_like(form.slope))
         return _by_function(form, source, primal.noise, primal.errors)
 
+    functions = source.objective, *source.functions
     read, errors = _at_each(read_at, points), functools.cache(lambda: _at_each(errors_at, points))
-    agrees, is_finite, results = ~xp.asarray(source.is_misread), xp.asarray(True), []
-    for at, fn in enumerate((source.objective, *source.functions)):
-        found = fn and compare(fn, points, read[at], lambda at=at: errors()[at])  # type: ignore[misc]
-        results.append(found and found.values[0])
-        if found:
+    of = lambda at, fn: fn and compare(fn, points, read[at], lambda: errors()[at])
+    return [of(at, fn) for at, fn in enumerate(functions)], [rows[0] for rows in read[len(functions) :]]
+
+
+def _points(form: Form, x: Array) -> Array:
+    return points_about(x, *(None if side is None else side[: form.count] for side in (form.lower, form.upper)))
+
+
+def agrees_about(form: Form, source: Source, x: Array) -> Array:
+    """Whether the two agree at points about x.
+
+    Where only one of them is finite, a point lies outside a domain or overflows, which shows nothing.
+    """
+    comparisons = filter(None, _compared(form, source, _points(form, x)[1:])[0])
+    return ~functools.reduce(operator.or_, (found.differs.any() for found in comparisons))
+
+
+def check_answer(form: Form, source: Source, x: Array) -> Reading:
+    """Compare the two at x, where both must be finite or neither, and at points about it.
+
+    A callback may be costly, or raise outside its domain, so it is asked nowhere else.
+    """
+    xp = namespace(x)
+    comparisons, broken = _compared(form, source, x[None] if source.is_opaque else _points(form, x))
+    differs, is_finite = xp.asarray(source.is_misread), xp.asarray(True)
+    for at, found in enumerate(comparisons):
+        if found is not None:
             is_idle = (found.values[0] == -np.inf) & (at > 0)  # a row whose limit is infinite
-            agrees &= ~found.differs.any() & ~(is_answer & (found.is_one_sided[0] & ~is_idle).any())
-            is_finite &= (xp.isfinite(found.values[0]) | is_idle).all()
-    violation = _violation(form, source, evaluate(form, _padded(form, x)), results[1:]) if is_answer else None
-    return Reading(agrees, is_finite, results[0], violation)
+            differs = differs | found.differs.any() | (found.is_one_sided[0] & ~is_idle).any()
+            is_finite = is_finite & (xp.isfinite(found.values[0]) | is_idle).all()
+    objective, *functions = (found and found.values[0] for found in comparisons)
+    broken[source.first : source.first + len(functions)] = functions  # type: ignore[assignment]
+    violation = functools.reduce(xp.maximum, (rows.max() for rows in broken), xp.zeros((), x.dtype))
+    return Reading(~differs, is_finite, objective, violation)

@@ -31,7 +31,8 @@ from ..lowering.constraints import read_constraints
 from ..lowering.expression import Expression, Unreadable, applied, summed, total, unknowns
 from ..solvers.driver import solve
 from ..solvers.nonsmooth import minimize_nonsmooth
-from ..solvers.structured import Lowered, pose_form, solve_form
+from ..solvers.review import Lowered
+from ..solvers.structured import pose_form, solve_form
 from ..wide.method import PrimalDual
 from ..wide.weighted import Box, Weighted
 from .band import Band, compile_in_a_band, is_tall, solve_in_a_band

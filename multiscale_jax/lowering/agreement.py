@@ -18,7 +18,7 @@ _STEPS = 0, 1, -4
 
 def scale_of(x: Array) -> Array:
     """A length for each unknown: its own size, or the mean size if it is zero."""
-    return positive_or(abs(x), positive_or(abs(x).mean()))
+    return positive_or(abs(x), positive_or(abs(x).sum() / x.size))
 
 
 def points_about(x: Array, lower: Any, upper: Any) -> Array:
@@ -42,6 +42,8 @@ def compare(fn: Traced, points: Array, read: Array, errors: Callable[[], Array])
     """
     values = values_at(fn, points)
     xp, allowed = namespace(values, read), _MARGIN * epsilon(read) * abs(read)
+    if xp is np and (is_close := (abs(values - read) <= allowed) & np.isfinite(read)).all():
+        return Comparison(values, ~is_close, ~is_close)
     is_open = lambda: xp is not np or (np.isfinite(read) & ~(abs(values - read) <= allowed)).any()
     if is_open():
         allowed = allowed + _MARGIN * errors()

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..atoms.ordered import LargestSums, Rule, RunningMaximum
 from ..atoms.polyhedral import Hinge, Nonpositive
-from ..core.control import is_traced
+from ..core.control import held_fixed, is_traced
 from ..kernels.numerics import namespace
 from ..linalg.maps import Map, Sparse, add, as_sparse, entries_of, identity, in_best_form, stacked, summing
 from ..linalg.pattern import Pattern
@@ -147,7 +147,7 @@ class _Forest:
             argument = (
                 argument if isinstance(signs, int) else argument.scaled(xp.broadcast_to(signs, low.shape).ravel())
             )
-            lowest = xp.where(is_affine, np.nan, xp.where(signs < 0, -high, low))
+            lowest = held_fixed(xp.where(is_affine, np.nan, xp.where(signs < 0, -high, low)))
         children, parts = self.children(argument)
         at = len(self.blocks)
         self.adopt(children, at)

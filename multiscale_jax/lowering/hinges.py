@@ -24,14 +24,15 @@ class _Hinges(NamedTuple):
 
     def at(self, points: Any) -> Any:
         """Their sum at each row of `points`."""
-        offsets = points[:, None] - self.knots
-        return (namespace(offsets, self.lows).where(offsets > 0, self.highs, self.lows) * offsets).sum(axis=1)
+        xp = namespace(points, *self)
+        return sum(xp.where(points > knot, high, low) * (points - knot) for knot, low, high in zip(*self, strict=True))
 
 
 def _jet(function: Piecewise, at: Any, toward: Any) -> Jet:
     """With each part as large as `at`, and a value that is zero to rounding set to zero."""
-    value, slope, half, size = (part + 0 * at for part in Place(at, toward).jet(function))
-    return Jet(namespace(value, size).where(abs(value) < epsilon(at) * size, 0, value), slope, half, size)
+    xp = namespace(at, toward, *(jet := Place(at, toward).jet(function)))
+    value, slope, half, size = (xp.broadcast_to(xp.asarray(part, at.dtype), at.shape) for part in jet)
+    return Jet(xp.where(abs(value) < epsilon(at) * size, 0, value), slope, half, size)
 
 
 def _is_continuous(own: Stretches, left: Jet, right: Jet, on: Any) -> Any:
@@ -77,19 +78,22 @@ def _with_line(function: Piecewise, hinges: _Hinges, left: Jet, right: Jet) -> t
 def _spline(function: Piecewise, own: Stretches, hinges: _Hinges) -> Spline:
     """What the hinges leave. A piece is expanded about its vertex or about zero, whichever has the smaller value."""
     xp = namespace(*own, *hinges)
-    is_passed = (np.arange(len(own.knots)) < np.arange(len(own.inside))[:, None])[..., None]
-    of_hinges = xp.where(is_passed, hinges.highs, hinges.lows).sum(axis=1)
+    stretch = np.arange(len(own.inside))[:, None]
 
     def about(centres: Any) -> tuple[Any, Any, Any]:
         value, slope, half, _ = _jet(function, centres, own.inside - centres)
+        of_hinges = sum(
+            xp.where(stretch > at, high, low) for at, (_, low, high) in enumerate(zip(*hinges, strict=True))
+        )
         return value - hinges.at(centres), slope - of_hinges, 2 * half
 
     nearest = xp.clip(0 * own.inside, own.lower, own.upper)
     near_value, near_slope, curvature = about(nearest)
-    vertices = nearest - finite_or(near_slope / xp.where(curvature == 0, np.inf, curvature))
-    lowest = xp.clip(vertices, own.lower, own.upper)
+    lowest = nearest - finite_or(near_slope / xp.where(curvature == 0, np.inf, curvature))
+    has_vertex = (curvature != 0) & (own.lower <= lowest) & (lowest <= own.upper)
+    lowest = xp.clip(lowest, own.lower, own.upper)
     low_value, low_slope, _ = about(lowest)
-    low_slope = xp.where((lowest == vertices) & (curvature != 0), 0, low_slope)
+    low_slope = xp.where(has_vertex, 0, low_slope)
     pick = lambda low, near: xp.where(abs(low_value) <= abs(near_value), low, near)
     jets = xp.stack([pick(low_value, near_value), pick(low_slope, near_slope), curvature], axis=1)
     return Spline(own.knots, pick(lowest, nearest), jets)
@@ -98,15 +102,15 @@ def _spline(function: Piecewise, own: Stretches, hinges: _Hinges) -> Spline:
 def as_atoms(function: Piecewise, root: Expression) -> Expression:
     """That function of `root`. Raises `Unreadable` if it is known to jump."""
     own = stretches(function)
-    knots, xp = own.knots, namespace(*own)
-    sides = _jet(function, xp.stack([knots] * 3), xp.stack([own.inside[:-1], own.inside[1:], knots]) - knots)
-    left, right, on = (Jet._make(part[side] for part in sides) for side in range(3))
-    is_continuous = _is_continuous(own, left, right, on.value)
+    at_knots = lambda inside: _jet(function, own.knots, inside - own.knots)
+    left, right = at_knots(own.inside[:-1]), at_knots(own.inside[1:])
+    is_continuous = _is_continuous(own, left, right, at_knots(own.knots).value)
     if is_false(is_continuous):
         raise Unreadable
 
     hinges = _hinges(own, left, right)
     if function.degree == 2:
+        del left, right  # each holds several numbers for each knot and entry
         rest = applied(_spline(function, own, hinges), root, is_sound=is_continuous)
     else:
         hinges, slope, constant = _with_line(function, hinges, left, right)

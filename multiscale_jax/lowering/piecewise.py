@@ -44,6 +44,7 @@ class Piecewise:
     degree: int
     knots: dict[int, Knot] = dataclasses.field(default_factory=dict)  # by their identity
     depth: int = 0
+    uses: int = 0  # as a part of others
 
 
 @dataclasses.dataclass
@@ -52,12 +53,13 @@ class Place:
 
     at: Any
     toward: Any
-    jets: dict[Piecewise, Jet] = dataclasses.field(default_factory=dict)  # so that a part is evaluated once
+    jets: dict[Piecewise, Jet] = dataclasses.field(default_factory=dict)  # of parts with several uses
 
     def jet(self, function: Piecewise) -> Jet:
-        if function not in self.jets:
-            self.jets[function] = function.rule(self)
-        return self.jets[function]
+        jet = self.jets.get(function) or function.rule(self)
+        if function.uses > 1:
+            self.jets[function] = jet
+        return jet
 
     def value(self, function: Piecewise) -> Any:
         """At at + toward. On a knot itself, where `toward` is zero, what is zero to rounding is zero."""
@@ -84,6 +86,8 @@ def _made_of(parts: Sequence[Piecewise], jet: Callable[[Place], Jet], degree: in
     depth = 1 + max(part.depth for part in parts)
     if degree > 2 or len(knots) > _MOST_KNOTS or depth > _DEEPEST:
         raise Unreadable
+    for part in parts:
+        part.uses += 1
     return Piecewise(jet, degree, knots, depth)
 
 

@@ -29,7 +29,8 @@ def square(scope: Scope, node: Node, base: Value) -> Value:
         return squared_modulus(scope, name, source)
     if source and is_float(scope.program.avals[source.name]):
         if inner.name == "abs":  # type: ignore[union-attr]
-            base = base if source.has_knots else source  # which may be convex only in size, as u − clip(u) is
+            # A function in pieces may be convex only in size, as u − clip(u) is. A smooth one needs its sign shown.
+            base = source if source.kind is Kind.AFFINE or (source.has_kinks and not source.has_knots) else base
         elif base.kind is Kind.ATOMS and base.is_readable:  # the root is a norm, and has no domain
             return source
     if base.kind is not Kind.AFFINE and not base.has_kinks:

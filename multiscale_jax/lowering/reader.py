@@ -65,10 +65,10 @@ class Reader(Scope):
             return run_node(self.program, node, [self.given[name] for name in node.inputs], self.given)
         if not any(map(self.program.size, node.outputs)):
             return [np.zeros(self.shape(name), self.program.avals[name].dtype) for name in node.outputs]
-        if is_nan_test(node) and not moving[0].blame:
-            if not moving[0].remainders or missing.is_defined_everywhere(self.program, node.inputs[0], self.given):
-                return [missing.is_missing(self.program, node, self.given)]
-        return None
+        if not is_nan_test(node) or moving[0].blame:
+            return None
+        is_total = not moving[0].remainders or missing.is_defined_everywhere(self.program, node.inputs[0], self.given)
+        return [missing.is_missing(self.program, node, self.given)] if is_total else None
 
     def _arguments(self, node: Node) -> list:
         """Its inputs, as values or as data."""

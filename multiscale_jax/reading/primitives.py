@@ -60,6 +60,8 @@ def _dot(a: np.ndarray, b: np.ndarray, *, dimension_numbers: tuple, preferred_el
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     if preferred_element_type is not None:
         a, b = (side.astype(preferred_element_type, copy=False) for side in (a, b))
+    if not a_batch and (*a_summed, *b_summed) == (a.ndim - 1, 0) and b.ndim <= 2:
+        return a @ b
     if not a_batch:
         return np.tensordot(a, b, (a_summed, b_summed))
     # Axes are labelled by number, and a pair that is contracted or batched shares its label.

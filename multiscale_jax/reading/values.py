@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.compiling import query, to_host
+from ..core.compiling import query
 from ..core.control import on_host
 from ..kernels.blocks import map_rows
 from .interpreter import Interpreter
@@ -34,7 +34,7 @@ def values_at(fn: Traced, points: Array) -> Array:
     """A row of results for each point. On the host, a program of common primitives compiles nothing."""
     if not on_host(points) or not fn.program.kinds <= IN_NUMPY.keys():
         return _compiled_values(fn, points)
-    run, passed = _InNumPy(fn.program, fn.constants()), list(map(np.asarray, to_host(fn.passed)))
+    run, passed = _InNumPy(fn.program, fn.constants()), list(map(np.asarray, fn.passed))
     return np.array([run.run(fn.program.graph, [x, *passed])[0].ravel() for x in points], points.dtype)  # type: ignore[return-value]
 
 

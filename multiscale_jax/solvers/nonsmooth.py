@@ -37,10 +37,9 @@ def _read(objective: TracedRound, options: dict[str, Any], is_wanted: bool) -> E
     if not is_wanted and options["radius"] is not None and reader.unknowns.size > MOST_DENSE:
         raise Unreadable("a radius in so many unknowns")
     read = reader.result()
-    if not is_wanted and not reader.has_kinks:
-        # The user has called it non-smooth, so a part that no atom covers may hide the kinks.
-        if any(type(term.atom) is Remainder for term in read.terms):
-            raise Unreadable("a part that shows no kink, and that no atom covers")
+    # The user has called it non-smooth, so a remainder may hide the kinks.
+    if not is_wanted and not reader.has_kinks and any(type(term.atom) is Remainder for term in read.terms):
+        raise Unreadable("a part that shows no kink, and that no atom covers")
     return read
 
 

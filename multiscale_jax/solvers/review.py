@@ -1,13 +1,15 @@
 """From the solution of a standard form to that of the user's problem."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from ..core.compiling import quick_jit, small_to_host, to_host
+from ..core.compiling import quick_jit, to_host
 from ..core.control import held_fixed, is_staging, is_traced, select, when
 from ..core.counting import add, tally
 from ..core.history import History
@@ -15,10 +17,11 @@ from ..core.placement import large_to_device, suits_host
 from ..core.problem import Problem
 from ..core.solution import Solution, replace
 from ..core.status import GAP_ALONE, Status, naming
+from ..core.tiles import in_tiles
 from ..evidence.chords import Witnessed
 from ..evidence.convexity import needs_a_test, seek_witness
 from ..evidence.gap import zero_value
-from ..evidence.reading import Source, check_reading
+from ..evidence.reading import Source, agrees_about, check_answer
 from ..evidence.verdict import revised
 from ..interior.factoring import factors_the_hessian
 from ..kernels.numerics import namespace
@@ -30,31 +33,39 @@ _COARSER = 16
 _MISREAD = "a step whose reading has other values than the function"
 
 
-def _where_it_lies(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`fn(problem, source, x, *more)` in NumPy if all that suits the host, and else compiled."""
-    compiled = quick_jit(fn)
+class Lowered(NamedTuple):
+    """A problem in standard form, and the user's functions that the form stands for."""
 
-    def call(problem: Problem, source: Source, x: Array, *more: Any) -> Any:
-        problem, source, x, more = held_fixed((problem, source, x, more))
-        if not suits_host((problem, source, x)):
-            return compiled(*large_to_device((problem, source, x, *more)))
+    problem: Problem
+    source: Source
+    is_on_host: bool  # whether NumPy compares the two
+
+    @staticmethod
+    def checked(problem: Problem, source: Source) -> "Lowered":
+        """Raises `Unreadable` if the form is known by now not to be the program."""
+        leaves = jax.tree.leaves((problem, source))
+        lowered = Lowered(problem, source, suits_host(leaves))
+        is_known = lowered.is_on_host or not (is_staging() or is_traced(leaves))
+        is_read = source.objective is not None or bool(source.functions)
+        if is_known and is_read and not source.is_opaque and not lowered.run(_agrees_about, problem.x0):
+            raise Unreadable(_MISREAD)
+        return lowered
+
+    def run(self, fn: Callable[..., Any], x: Array, *more: Any) -> Any:
+        """`fn(problem, source, x, *more)`, in NumPy or compiled."""
+        if not self.is_on_host:
+            return _compiled(fn)(*large_to_device(held_fixed((self.problem, self.source, x, *more))))
         with np.errstate(all="ignore"):
-            return fn(to_host(problem), source, to_host(x), *to_host(more))
-
-    return call
+            return fn(self.problem, self.source, np.asarray(x), *more)
 
 
-@_where_it_lies
+@functools.cache
+def _compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
+    return quick_jit(in_tiles(fn))
+
+
 def _agrees_about(problem: Problem, source: Source, x: Array) -> Array:
-    return check_reading(problem.objective.form, source, x, is_answer=False).agrees
-
-
-def check_before_solving(problem: Problem, source: Source) -> None:
-    """Raises `Unreadable` if the form is known by now not to be the program."""
-    if is_staging() or is_traced((problem, source)) or source.is_opaque:
-        return
-    if (source.objective is not None or source.functions) and not _agrees_about(problem, source, problem.x0):
-        raise Unreadable(_MISREAD)
+    return agrees_about(problem.objective.form, source, x)
 
 
 def _witnessed(problem: Problem, source: Source, status: Array, proof: tuple | None) -> tuple[Witnessed, Array]:
@@ -89,10 +100,9 @@ def _ending_with(history: History, solution: Solution) -> History:
     )
 
 
-@_where_it_lies
 def _reviewed(problem: Problem, source: Source, x: Array, solution: Solution, proof: tuple | None) -> tuple:
     xp, old = namespace(x), vars(solution)
-    reading = check_reading(problem.objective.form, source, x, is_answer=True)
+    reading = check_answer(problem.objective.form, source, x)
     value = solution.value if source.objective is None else source.value(reading.objective)
     # The form's lower bound stands, so the gap follows the value up. It also covers what lies between the two values.
     change = value - solution.value
@@ -121,22 +131,26 @@ def _reviewed(problem: Problem, source: Source, x: Array, solution: Solution, pr
     return replace(solution, history=solution.history and _ending_with(solution.history, solution)), reading.agrees
 
 
-def review(problem: Problem, source: Source, x: Array, solution: Solution, proof: tuple | None = None) -> Solution:
+def review(lowered: Lowered, x: Array, solution: Solution, proof: tuple | None = None) -> Solution:
     """`solution` with the user's own value and violation, and with no claim that holds only of the form.
 
     `proof` has the interior-point method's x, the slopes of its blocks and its lengths. Raises `Unreadable` if the form
     is known not to be the program.
     """
-    reviewed, agrees = _reviewed(problem, source, x, replace(solution, x=None), proof)
+    reviewed, agrees = lowered.run(_reviewed, x, replace(solution, x=None), proof)
     if not is_traced(agrees) and not agrees:
         raise Unreadable(_MISREAD)
     return replace(reviewed, x=vars(solution)["x"])
 
 
+def _gap_alone_detail(status: Array, distance: Array, detail: Array) -> Array:
+    is_alone = (status == int(Status.SUCCESS)) & (distance == np.inf)
+    return select(is_alone, np.array(GAP_ALONE, detail.dtype), detail)
+
+
 def noting_a_gap_alone(solution: Solution) -> Solution:
     """A result of `minimize`, whose message says so if it has succeeded without a distance."""
-    status, distance, detail = small_to_host(
-        held_fixed((solution.status, vars(solution)["distance"], solution._detail))
-    )
-    is_alone = (status == int(Status.SUCCESS)) & (distance == np.inf)
-    return replace(solution, _detail=select(is_alone, np.array(GAP_ALONE, detail.dtype), detail))
+    figures = solution.status, vars(solution)["distance"], solution._detail
+    if is_traced(figures):
+        return replace(solution, _detail=_compiled(_gap_alone_detail)(*held_fixed(figures)))
+    return replace(solution, _detail=_gap_alone_detail(*to_host(figures)))

@@ -25,8 +25,8 @@ from ..newton.method import NewtonCG
 from ..reading.tracing import Traced, trace
 from .direct import solve_by_default
 from .driver import solve
-from .review import noting_a_gap_alone
-from .structured import Lowered, bundle_for, check_takes_constraints, pose_form, solve_black_box, solve_form
+from .review import Lowered, noting_a_gap_alone
+from .structured import bundle_for, check_takes_constraints, pose_form, solve_black_box, solve_form
 
 
 def _as_curves(objective: Traced) -> Expression:

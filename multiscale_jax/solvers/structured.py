@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ from ..lowering.zero_rows import without_rounded_zero_rows
 from ..reading.program import is_float
 from ..reading.tracing import Traced
 from .driver import counting, left_by, solve
-from .review import check_before_solving, review
+from .review import Lowered, review
 
 
 def projects(chosen: Method | None, constraints: Constraints | None) -> bool:
@@ -64,13 +64,6 @@ def _lowered_constraint(fn: Traced) -> Expression:
         if reader.has_kinks:
             raise
         return reader.as_remainder()
-
-
-class Lowered(NamedTuple):
-    """A problem in standard form, and the user's functions that the form stands for."""
-
-    problem: Problem
-    source: Source
 
 
 def pose_form(
@@ -99,8 +92,7 @@ def pose_form(
     posed = Posed(form, None if constraints is None else given.order(), by_distance, of_losses is not None)
     problem = dataclasses.replace(problem, objective=posed)
     source = Source(fn, given.functions, given.is_misread, int(given.rows is not None), of_losses)
-    check_before_solving(problem, source)
-    return Lowered(problem, source)
+    return Lowered.checked(problem, source)
 
 
 def _as_solved(problem: Problem) -> Problem:
@@ -129,7 +121,7 @@ def solve_by_interior(lowered: Lowered, history: bool, progress: bool) -> tuple[
     """The solution by `SmoothedNewton`, its x as a flat vector, and the ray that shows it unbounded, or zeros."""
     problem = _as_solved(lowered.problem)
     solution, x, state = solve(SmoothedNewton(), problem, history, progress)
-    solution = review(*lowered, x, solution, (state.best.x, state.best.slopes, state.start.lengths))
+    solution = review(lowered, x, solution, (state.best.x, state.best.slopes, state.start.lengths))
     solution = with_first_derivatives(solution, x, problem, state, interior.lagrangian, interior.x_tangent)
     return solution, x, state.ray[: x.size]
 
@@ -142,13 +134,13 @@ def solve_form(lowered: Lowered, history: bool, progress: bool, may_pivot: bool 
     if may_pivot and _suits_active_set(lowered.problem):
         problem = _as_solved(lowered.problem)
         solution, x, witness = solve(ActiveSet(), problem, history, progress)
-        solution = review(*lowered, x, solution)
+        solution = review(lowered, x, solution)
         return with_first_derivatives(solution, x, problem, (x, witness), pivoted.lagrangian, pivoted.x_tangent)
     spent = None
     if may_pivot and not (history or progress) and _suits_block_pivots(lowered.problem):
         spent, x, _ = solve(BlockPivots(), lowered.problem, False, False)
         if spent.success:
-            return replace(review(*lowered, x, spent), _x_has_derivative=True)
+            return replace(review(lowered, x, spent), _x_has_derivative=True)
     lowered = lowered._replace(problem=left_by(spent, lowered.problem))
     return counting(spent, solve_by_interior(lowered, history, progress)[0])
 
