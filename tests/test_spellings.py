@@ -131,6 +131,11 @@ def test_a_nan_that_no_mask_hides_ends_the_solve(jit):
     assert jit(hinge)(np.array([1, np.nan, 1])).status == msj.Status.NON_FINITE
 
 
+def test_a_start_at_which_the_objective_overflows_is_left():
+    fn = lambda v: jnp.sum(jnp.exp(v) - 2 * v) + l1(v) / 2
+    assert_solved(msj.minimize_nonsmooth(fn, np.full(1, 200, np.float32)), 1.5 - 1.5 * np.log(1.5))
+
+
 def test_numpys_masks_are_missing_values():
     assert msj.chebyshev_fit(A, np.ma.masked_array(B, ~IS_KNOWN)).status == msj.Status.NON_FINITE
     assert msj.chebyshev_fit(A, np.ma.masked_array(B)).success

@@ -46,7 +46,9 @@ class LinearConstraint:
 
 @jax.tree_util.register_pytree_node_class
 class ConvexConstraint:
-    """fn(x, *args) ≤ 0, for a convex `fn` written in JAX that returns a scalar or an array. It may have kinks.
+    """fn(x, *args) ≤ 0, for a convex `fn` written in JAX that returns a scalar, an array or a pytree.
+
+    It may have kinks. Its multipliers are flat, leaf after leaf.
 
     Examples:
         >>> diamond = msj.ConvexConstraint(lambda x, size: jnp.abs(x).sum() - size, (1.0,))

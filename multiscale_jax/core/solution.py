@@ -27,6 +27,8 @@ OPAQUE_FIELDS = ("gap", "weights", "distance", "violation", "multipliers")
 class Solution:
     """A point and the evidence for it. It passes through `jit` and `vmap` whole, and it pickles.
 
+    Printed, it names its method and, for a black box, the operation that could not be read.
+
     Attributes:
         x: The best point found, shaped like `x0`.
         value: The true objective at `x`.

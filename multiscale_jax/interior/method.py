@@ -20,7 +20,7 @@ from .finish import Finish, Goal
 from .following import follow
 from .iterate import degree_of, equality_residual, for_cones
 from .progress import Progress
-from .start import starting_point
+from .start import first_point, starting_point
 from .state import Best, Relief, Start, State
 from .system import System
 
@@ -59,7 +59,7 @@ class SmoothedNewton(Method):
     def init(self, problem: Problem) -> tuple[State, Report]:
         form, xp = problem.objective.form, namespace(problem.x0)
         x = form.clip(xp.concatenate([problem.x0, xp.zeros(form.slope.size - form.count, problem.x0.dtype)]))
-        first, zero = evaluate(form, x), xp.zeros((), x.dtype)
+        first, zero = first_point(form, x), xp.zeros((), x.dtype)
         choice = choose(form, first)
         now, point, lengths, mu = starting_point(form, first, choice.hessian)
         # A compiled loop needs all its state from the start.

@@ -4,7 +4,7 @@ import numpy as np
 from jax import Array
 
 from ..atoms.atom import Transcendental
-from ..core.control import loop
+from ..core.control import loop, select, when
 from ..kernels.numerics import epsilon, finite_or, namespace, positive_or, tiny
 from ..linalg.maps import Map
 from ..lowering.form import OBJECTIVE, Flow, Form, Point, evaluate, weight_of, weighted
@@ -17,6 +17,20 @@ _CAUTION = 0.01
 
 def has_remainder(form: Form) -> bool:
     return any(isinstance(block.atom, Transcendental) for block in form.blocks)
+
+
+def _is_finite(point: Point) -> Array:
+    return namespace(point.x).isfinite(point.value + sum(u.sum() for u in point.arguments))
+
+
+def first_point(form: Form, x: Array) -> Point:
+    """The form at x0; or at the origin, if a remainder overflows at x0 and not there. The method can start anywhere."""
+    first = evaluate(form, x)
+    if not has_remainder(form) or (namespace(x) is np and _is_finite(first)):
+        return first
+    origin = form.clip(0 * x)
+    finite_one = lambda x: select(_is_finite(evaluate(form, origin)), origin, x)
+    return evaluate(form, when(~_is_finite(first), finite_one, x))
 
 
 def _row_sizes(form: Form) -> list[Map]:
@@ -97,11 +111,9 @@ def _off_the_bounds(form: Form, x: Array, lengths: Array, at_first: Point) -> Po
         return at_first
     if not has_remainder(form):
         return evaluate(form, _inside(form, x, lengths))
-    xp = namespace(x)
-    is_finite = lambda point: xp.isfinite(point.value + sum(u.sum() for u in point.arguments))
     closer = lambda now: (evaluate(form, _inside(form, x, now[1] * lengths)), _CAUTION * now[1])
     failed = at_first._replace(value=np.nan * at_first.value)
-    return loop(lambda now: ~is_finite(now[0]) & (now[1] > epsilon(x) ** 2), closer, (failed, _CAUTION + 0 * x[0]))[0]
+    return loop(lambda now: ~_is_finite(now[0]) & (now[1] > epsilon(x) ** 2), closer, (failed, _CAUTION + 0 * x[0]))[0]
 
 
 def starting_point(form: Form, at_first: Point, hessian: Array | None) -> tuple[Iterate, Point, Array, Array]:

@@ -94,7 +94,7 @@ def minimize_nonsmooth(
 
     Args:
         fn: The objective, written in JAX; or a `BatchedOracle` around any other code.
-        method: By default `SmoothedNewton()` if the kinks can be read from `fn`, and else `ParallelBundle()`;
+        method: By default `SmoothedNewton()` if `fn` can be read as atoms, and else `ParallelBundle()`;
             or `HighlyParallel`, `RandomizedSmoothing`, `Subgradient`.
         radius: Minimize over this ball about `x0`. Without it the solver finds a ball that holds the
             answer with room to spare, and reports it.
