@@ -38,6 +38,10 @@ SPELLINGS = {
     "applied_twice": (lambda v, _: l1(v.at[np.array([0, 0, 1])].apply(lambda u: 2 * u)), [4, 2, 1] @ cp.abs(x)),
     "applied_kink": (lambda v, _: v.at[1:].apply(jnp.abs).sum(), x[0] + cp.norm1(x[1:])),
     "stopped_gradient": (lambda v, _: lax.stop_gradient(v.max() + v @ v), cp.max(x) + cp.sum_squares(x)),
+    "own_softmax": (
+        lambda v, _: l1(v) + jax.nn.logsumexp(shifted := v - lax.stop_gradient(v.max())) - shifted[0],
+        cp.norm1(x) + cp.log_sum_exp(x) - x[0],
+    ),
     "platforms": (lambda v, _: l1(on_platform(v)), 2 * cp.norm1(x)),
     "polynomial_fit": (lambda v, to: l1(jnp.polyval(v, to(A[:, 0])) - to(B)), cp.norm1(np.vander(A[:, 0], 3) @ x - B)),
     "base_two": (lambda v, _: l1(v) + jnp.log2(1 + jnp.exp(v)).sum(), cp.norm1(x) + cp.sum(cp.logistic(x)) / np.log(2)),
@@ -139,6 +143,7 @@ def test_a_start_at_which_the_objective_overflows_is_left():
 def test_numpys_masks_are_missing_values():
     assert msj.chebyshev_fit(A, np.ma.masked_array(B, ~IS_KNOWN)).status == msj.Status.NON_FINITE
     assert msj.chebyshev_fit(A, np.ma.masked_array(B)).success
+    assert msj.max_margin(A, np.ma.masked_array(A[:, 0] > 0, ~IS_KNOWN)).status == msj.Status.NON_FINITE
 
 
 def test_an_indicator_stops_a_ray():

@@ -33,6 +33,8 @@ def encode_labels(labels: Any, name: str, rows: int, other: str) -> tuple[Any, i
         missing = np.asarray(labels.isna()).ravel()
     else:
         missing = (column != column) | (np.equal(column, np.array(None)) if column.dtype == object else False)
+    if np.ma.is_masked(labels):
+        missing = missing | labels.mask.ravel()
     present = column[~missing]
     try:
         distinct = np.unique(present)

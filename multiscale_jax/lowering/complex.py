@@ -26,6 +26,8 @@ def parts(scope: Scope, name: int) -> Expression:
 
 def squared_modulus(scope: Scope, name: int, source: Value) -> Value:
     """|source|², which has no kink of its own."""
+    if source.kind is not Kind.COMPLEX and not source.has_kinks:
+        return scope.smooth(name)
 
     def build() -> Expression:
         count, ones = scope.program.size(name), np.ones(2 * scope.program.size(name), scope.dtype)
@@ -61,6 +63,8 @@ def read_complex(scope: Scope, node: Node, moving: list[Value]) -> list[Value]:
         kind = Kind.COMPLEX if is_affine else Kind.COMPLEX_ATOMS
         return [Value(output, kind, has_kinks, remainders=remainders) for output in node.outputs]
     if not is_float(avals[name]):
+        raise Unreadable
+    if not is_affine and not has_kinks:  # a remainder needs no dense map
         raise Unreadable
     kind = Kind.AFFINE if is_affine else Kind.ATOMS
     return [Value(name, kind, has_kinks, build=lambda: parts(scope, name), remainders=remainders)]

@@ -7,7 +7,7 @@ from ..reading.subgradients import squared
 # Primitives that may put a kink, or a step, into what is computed from them.
 _KINKS = {"abs", "sign", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "argmax", "argmin"}
 _KINKS |= {"sort", "top_k", "floor", "ceil", "round", "rem", "gt", "ge", "lt", "le", "eig", "eigh", "svd", "reduce"}
-_KINKS |= {"scatter-max", "scatter-min", "reduce_window_max", "reduce_window_min", "approx_top_k"}
+_KINKS |= {"scatter-max", "scatter-min", "reduce_window_max", "reduce_window_min", "approx_top_k", "reduce_precision"}
 # These branch, or shift by their largest entry, only to keep their digits.
 _SMOOTH_FUNCTIONS = {"_logsumexp_impl", "_softmax", "_rel_entr", "_log_ndtr", "log_ndtr"}
 _ARITHMETIC = {"add", "add_any", "sub", "neg", "mul", "select_n", "convert_element_type", "copy", "eq", "ne", "or"}

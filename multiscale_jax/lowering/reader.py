@@ -8,6 +8,7 @@ import numpy as np
 from ..reading.masks import is_nan_test, maskable
 from ..reading.primitives import keeps_its_value
 from ..reading.program import Node, library_function
+from ..reading.stops import ignored_stops
 from ..reading.tracing import Traced
 from . import missing, patterns, sorting, spectra
 from .complex import is_complex, read_complex
@@ -99,7 +100,7 @@ class Reader(Scope):
         program, moving = self.program, [arg for arg in args if isinstance(arg, Value)]
         avals = [program.avals[name] for name in node.outputs]
         if node.name == "stop_gradient":
-            return moving if node.outputs[0] in program.ignored_stops else [self.smooth(node.outputs[0])]
+            return moving if node.outputs[0] in ignored_stops(program) else [self.smooth(node.outputs[0])]
         if node.name in _RULES and not self.is_smooth:
             with contextlib.suppress(Unreadable):
                 return _RULES[node.name](self, node, args)

@@ -115,6 +115,11 @@ def _on_one_side(fn: Callable[[Any], Any], lb: Any, ub: Any, x: Array) -> Inequa
     return each_row(lambda x: signs.astype(x.dtype) * over(x) - (signs == 0), signs, x)
 
 
+def _as_floats(limit: Any) -> np.ndarray:
+    """A limit that is known. A masked entry is NaN."""
+    return np.ma.filled(np.ma.asarray(limit, float), np.nan)
+
+
 def _foreign(given: NonlinearConstraint, x: Array, box: Box) -> ForeignFunction:
     """What `jit` hides of the bounds and the start cannot guide its calls."""
     known = lambda array, default: np.full(x.size, default if array is None or is_traced(array) else array, float)
@@ -137,7 +142,7 @@ def _differs(fn: Traced, x: Array, box: Box, matrix: Any, offset: Array) -> Any:
 def from_scipy(given: dict | NonlinearConstraint, x: Array, box: Box) -> tuple[LinearConstraint | Inequalities, Any]:
     """The constraint in our form, and whether that is a matrix from which its function turns out to differ."""
     posed = as_nonlinear(given) if isinstance(given, dict) else given
-    lb, ub = (jnp.asarray(side) if is_traced(side) else np.asarray(side, float) for side in (posed.lb, posed.ub))
+    lb, ub = (jnp.asarray(side) if is_traced(side) else _as_floats(side) for side in (posed.lb, posed.ub))
     if not is_traced((lb, ub)):
         lower, upper = np.broadcast_arrays(lb, ub)
         check_order(lower.ravel(), upper.ravel(), "constraints")

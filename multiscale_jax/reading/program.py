@@ -6,7 +6,6 @@ shape gives the same key, and with it the same compiled code.
 
 import collections
 import contextlib
-import functools
 import math
 import re
 import threading
@@ -276,29 +275,6 @@ class Program:
     def is_opaque(self) -> bool:
         """Whether part of the value comes from code that cannot be read."""
         return bool({"pure_callback", "io_callback", "ffi_call"} & self.kinds)
-
-    @functools.cached_property
-    def ignored_stops(self) -> set[int]:
-        """The results of each `stop_gradient` that would hide a part of the function's slope from the solver.
-
-        One that shifts exponents by their maximum hides nothing, since the shift cancels. Nor can any be ignored beside
-        a loop or a callback, which may have no derivative: there it is the user's word that the slope is right.
-        """
-        if "stop_gradient" not in self.kinds or self.is_opaque or {"while", "in_tiles"} & self.kinds:
-            return set()
-        nodes, moving = list(self.graph.walk()), self.reached_from(self.graph.inputs[:1])
-        moving |= {name for node in nodes for body in node.bodies for name in body.inputs}
-        stops = [node for node in nodes if node.name == "stop_gradient" and node.inputs[0] in moving]
-        differences = [self.makers.get(node.inputs[0]) for node in nodes if node.name == "exp"]
-        shifts = {self._spread_from(node.inputs[1]) for node in differences if node and node.name == "sub"}
-        is_shift = lambda name: name in shifts and "reduce_max" in self.kinds
-        return {stop.outputs[0] for stop in stops if not is_shift(stop.outputs[0])}
-
-    def _spread_from(self, name: int) -> int:
-        """The value that this one was before any broadcast or cast."""
-        while (maker := self.makers.get(name)) and maker.name in ("broadcast_in_dim", "convert_element_type"):
-            name = maker.inputs[0]
-        return name
 
     def size(self, name: int) -> int:
         return math.prod(getattr(self.avals[name], "shape", ()))

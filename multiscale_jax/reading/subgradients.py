@@ -18,6 +18,7 @@ from ..kernels.numerics import tiny
 from .interpreter import Interpreter
 from .masks import maskable
 from .program import Node, Program, is_float, name_of
+from .stops import ignored_stops
 
 # Primitives that only rearrange or add up their first argument.
 _GATHERING = ("reduce_sum", "reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "transpose", "slice")
@@ -151,7 +152,7 @@ class Subgradients(Interpreter):
 
     def _apply(self, node: Node, args: list) -> list:
         program, kind = self.program, node.name
-        if kind == "stop_gradient" and node.outputs[0] in program.ignored_stops:
+        if kind == "stop_gradient" and node.outputs[0] in ignored_stops(program):
             return args
         if not all(is_float(program.avals[name]) and program.size(name) for name in (*node.inputs, *node.outputs)):
             return node.bind(*args)
