@@ -194,8 +194,12 @@ def test_a_python_sum_of_many_norms_is_one_block():
 
 
 def test_a_sorted_sum_with_millions_of_hinges_is_not_built():
-    with pytest.raises(Unreadable, match="sort with so many"):
-        lowered(lambda v: jnp.sort(jnp.abs(v)) @ np.arange(1.0, 2001), 2000)
+    penalty = lambda u: jnp.sort(jnp.abs(u)) @ np.arange(1.0, 2001)
+    with pytest.raises(ValueError, match="hinges.*Round the weights"):
+        msj.minimize_nonsmooth(penalty, np.zeros(2000))
+    in_few = msj.minimize_nonsmooth(lambda v: penalty(v - np.linspace(0, 2, 2000)), 0.0)
+    assert in_few.success and in_few.value == pytest.approx(float(penalty(np.linspace(-1, 1, 2000))), rel=1e-6)
+    assert "sort with so many" in repr(in_few)
 
 
 @pytest.mark.parametrize(

@@ -19,9 +19,11 @@ from .expression import Expression, Latent, Term, Unreadable, joined, places_of,
 from .form import OBJECTIVE, Block, Equalities, Form, States
 from .merging import merged
 
-# A sorted sum has a hinge for each entry and each step in its weights, and a solve keeps over a kilobyte for each
-# hinge. Past this many, and a few for each entry, the sum is a black box.
-_MOST_HINGES, _HINGES_PER_ENTRY = 2**20, 8
+# A sorted sum has a hinge for each entry and each step in its weights, and a solve keeps two kilobytes for each hinge.
+# It may have this many, or a few for each entry.
+_MOST_HINGES, _HINGES_PER_ENTRY = 2**21, 8
+# Past that it is a black box, up to this many unknowns. In more, a bundle would take hours.
+_MOST_FOR_A_BUNDLE = 1000
 
 Parts = list[tuple[Map, int]]  # of a matrix, each with its first unknown
 
@@ -35,6 +37,7 @@ class _Forest:
 
     def __init__(self, size: int, dtype: Any) -> None:
         self.size, self.dtype, self.is_sound = size, dtype, np.True_
+        self.count = size  # of the unknowns that it starts with
         self.blocks: list[Block] = []
         self.parts: list[Parts] = []  # of each block's matrix
         self.firsts: dict[Latent | None, int] = {None: 0}  # of each source's unknowns
@@ -106,6 +109,15 @@ class _Forest:
         self.blocks[at] = dataclasses.replace(self.blocks[at], rule=Rule(self.firsts[latent], latent.count, steps))
         return link, self.firsts[latent]
 
+    def too_many(self, operation: str, hinges: int) -> Exception:
+        if self.count <= _MOST_FOR_A_BUNDLE:
+            return Unreadable(f"{operation} with so many distinct weights")
+        return ValueError(
+            f"This {operation} needs {hinges:,} hinges, one for each entry and each distinct weight, and the limit is "
+            f"{_MOST_HINGES:,}. Round the weights to fewer values, or pass method=ParallelBundle() to "
+            "minimize_nonsmooth, which is slow in so many unknowns."
+        )
+
     def above_levels(self, term: Term, link: Sparse) -> tuple[int, tuple[Sparse, int]]:
         """For each sum that `link` reads, the hinges above a level of its own; and the levels' part of the matrix."""
         self.require(link.values >= 0)
@@ -113,7 +125,7 @@ class _Forest:
         count, xp = entries.size // pieces, namespace(link.values)
         ranks, columns = np.divmod(link.pattern.columns, count)
         if pieces * uses > max(_MOST_HINGES, _HINGES_PER_ENTRY * entries.size):
-            raise Unreadable(f"{term.operation} with so many distinct weights")
+            raise self.too_many(term.operation, pieces * uses)
         if (
             uses > 2 * count and sum(map(entries_of, entries.maps.values())) > 4 * entries.size
         ):  # short rows are cheaper to repeat
