@@ -41,6 +41,12 @@ def test_a_batch_on_an_explicit_mesh_stays_split(transform, with_and_without_set
     np.testing.assert_allclose(solutions.x - points, -POINTS.clip(None, 0), atol=1e-12)
 
 
+def test_so_does_one_whose_convexity_is_tested(with_and_without_set_mesh):
+    (points,) = split(POINTS)
+    solve = lambda point: msj.minimize(lambda x: jnp.sum(jnp.cosh(x - point)), jnp.zeros(3), bounds=(0, None))
+    np.testing.assert_allclose(jax.vmap(solve)(points).x - points, -POINTS.clip(None, 0), atol=1e-6)
+
+
 @eagerly_and_jitted
 def test_a_fit_of_split_rows_can_be_used_with_them(transform, with_and_without_set_mesh):
     design, y = split(DESIGN, Y)

@@ -12,6 +12,7 @@ from jax import Array
 from ..core.compiling import quick_jit, to_host
 from ..core.control import held_fixed, is_staging, is_traced, select, when
 from ..core.counting import add, tally
+from ..core.device_types import without_explicit_axes
 from ..core.history import History
 from ..core.placement import large_to_device, suits_host
 from ..core.problem import Problem
@@ -54,7 +55,7 @@ class Lowered(NamedTuple):
     def run(self, fn: Callable[..., Any], x: Array, *more: Any) -> Any:
         """`fn(problem, source, x, *more)`, in NumPy or compiled."""
         if not self.is_on_host:
-            return _compiled(fn)(*large_to_device(held_fixed((self.problem, self.source, x, *more))))
+            return _run_compiled(fn, self.problem, self.source, x, *more)
         with np.errstate(all="ignore"):
             return fn(self.problem, self.source, np.asarray(x), *more)
 
@@ -62,6 +63,12 @@ class Lowered(NamedTuple):
 @functools.cache
 def _compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
     return quick_jit(in_tiles(fn))
+
+
+def _run_compiled(fn: Callable[..., Any], *args: Any) -> Any:
+    # Under `vmap` alone, a result that the solve only passed through may have come back on the caller's explicit mesh.
+    args = jax.tree.map(without_explicit_axes, held_fixed(args))
+    return _compiled(fn)(*large_to_device(args))
 
 
 def _agrees_about(problem: Problem, source: Source, x: Array) -> Array:
@@ -152,5 +159,5 @@ def noting_a_gap_alone(solution: Solution) -> Solution:
     """A result of `minimize`, whose message says so if it has succeeded without a distance."""
     figures = solution.status, vars(solution)["distance"], solution._detail
     if is_traced(figures):
-        return replace(solution, _detail=_compiled(_gap_alone_detail)(*held_fixed(figures)))
+        return replace(solution, _detail=_run_compiled(_gap_alone_detail, *figures))
     return replace(solution, _detail=_gap_alone_detail(*to_host(figures)))
