@@ -28,6 +28,7 @@ from ..interior.factoring import factors_the_hessian
 from ..kernels.numerics import namespace
 from ..lowering.expression import Unreadable
 from ..reading.values import rounded_at
+from .driver import KEPT_SOLVERS
 
 # The form's own rounding excuses a gap at a minimum of zero only if it is within this factor of the program's.
 _COARSER = 16
@@ -60,15 +61,16 @@ class Lowered(NamedTuple):
             return fn(self.problem, self.source, np.asarray(x), *more)
 
 
-@functools.cache
-def _compiled(fn: Callable[..., Any]) -> Callable[..., Any]:
+@functools.lru_cache(maxsize=KEPT_SOLVERS)
+def _compiled(fn: Callable[..., Any], _structure: Any) -> Callable[..., Any]:
+    # One jit for each kind of problem: dropping it from this cache frees what was compiled for it.
     return quick_jit(in_tiles(fn))
 
 
 def _run_compiled(fn: Callable[..., Any], *args: Any) -> Any:
     # Under `vmap` alone, a result that the solve only passed through may have come back on the caller's explicit mesh.
     args = jax.tree.map(without_explicit_axes, held_fixed(args))
-    return _compiled(fn)(*large_to_device(args))
+    return _compiled(fn, jax.tree.structure(args))(*large_to_device(args))
 
 
 def _agrees_about(problem: Problem, source: Source, x: Array) -> Array:
@@ -113,9 +115,8 @@ def _reviewed(problem: Problem, source: Source, x: Array, solution: Solution, pr
     value = solution.value if source.objective is None else source.value(reading.objective)
     # The form's lower bound stands, so the gap follows the value up. It also covers what lies between the two values.
     change = value - solution.value
-    gap = xp.where(
-        reading.agrees & xp.isfinite(change), xp.maximum(old["gap"] + xp.maximum(change, 0), -change), np.inf
-    )
+    gap = xp.maximum(old["gap"] + xp.maximum(change, 0), -change)
+    gap = xp.where(xp.isnan(gap), np.inf, gap)
     witnessed, queries = _witnessed(problem, source, solution.status, proof)
     is_void = ~reading.agrees | witnessed.is_found
     solution = replace(solution, value=value, gap=gap)
