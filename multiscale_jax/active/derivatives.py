@@ -56,18 +56,19 @@ def x_tangent(problem: Problem, known: tuple[Array, Witness], push: Push) -> Arr
     program = lax.stop_gradient(stacked(problem.objective.form))
 
     # One vector holds both, since JAX cannot transpose a solve with a part that no input moves.
-    join, split = jnp.concatenate, lambda both: (both[: x.size], both[x.size :])
+    split = lambda both: (both[: x.size], both[x.size :])
 
     def moved(problem: Problem) -> tuple[Array, Array]:
         program = stacked(problem.objective.form)
         held = _following_bounds(program, x)
-        return held, join(_conditions(program, face, held, z, 1))
+        return held, jnp.concatenate(_conditions(program, face, held, z, 1))
 
     def solve(product: Any, b: Array) -> Array:
         def refine(now: _Passes) -> _Passes:
             slope, excess = split(product(now.solution) - b)
             move, change, _ = on_face(space, face, slope, excess * space.inverse_lengths)
-            step, size = join([space.to_x(move), face.by_constraint(change) * space.inverse_lengths]), abs(move).max()
+            step = jnp.concatenate([space.to_x(move), face.by_constraint(change) * space.inverse_lengths])
+            size = abs(move).max()
             return _Passes(now.solution + step, jnp.maximum(now.largest, size), size, now.count + 1)
 
         is_open = lambda now: (now.last > epsilon(x) ** (2 / 3) * now.largest) & (now.count < _MOST_PASSES)
@@ -77,5 +78,5 @@ def x_tangent(problem: Problem, known: tuple[Array, Witness], push: Push) -> Arr
         return jnp.where(end.last > _LEFT_AT_A_TIE * end.largest, jnp.nan, end.solution)
 
     of_bounds, defects = push(moved)
-    product = lambda changes: join(_conditions(program, face, *split(changes), share=0))
+    product = lambda changes: jnp.concatenate(_conditions(program, face, *split(changes), share=0))
     return of_bounds - split(lax.custom_linear_solve(product, defects, solve, symmetric=True))[0]

@@ -16,7 +16,7 @@ def as_labels(method: str, unread: str = "") -> np.ndarray:
 
 
 def texts_of(labels: Any) -> tuple[str, str]:
-    """Those of one result, or of the first in a batch."""
+    """The method and the unread operation of one result, or of the first in a batch."""
     if labels is None or not np.size(labels):
         return "", ""
     rows = np.asarray(labels, np.uint8).reshape(-1, _MOST_BYTES)

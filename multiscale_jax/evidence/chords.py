@@ -73,12 +73,10 @@ def witness_along(
     """
 
     def at(x: Array) -> tuple[Array, Array]:
-        found, xp = assess(form, form.rolled_out(x), lengths), namespace(x)
-        values, errors = ([rows[at][0] for at in form.constraints] for rows in (found.point.arguments, found.errors))
-        values, errors = (
-            xp.concatenate([found.point.value[None], *values]),
-            xp.concatenate([found.noise[None], *errors]),
-        )
+        xp = namespace(x)
+        found = assess(form, form.rolled_out(x), lengths)
+        values = xp.concatenate([found.point.value[None], *(found.point.arguments[at][0] for at in form.constraints)])
+        errors = xp.concatenate([found.noise[None], *(found.errors[at][0] for at in form.constraints)])
         return values if counts is None else xp.where(counts(found), values, np.nan), errors
 
     sizes = [1, *(form.blocks[at].offset.size for at in form.constraints)]

@@ -32,7 +32,7 @@ _MOST_PRODUCTS, _LEFT = 200, 1e-3
 
 
 class _Tangent(NamedTuple):
-    """Of a smooth block, at the answer."""
+    """A smooth block whose tangent at the answer enters the proof, with its weight there."""
 
     at: int
     block: Block
@@ -108,7 +108,7 @@ def _across_the_bounds(form: Form, here: Point, tangents: list[_Tangent]) -> Arr
 
 
 def _hessian_dot(here: Point, tangents: list[_Tangent], v: Array) -> Array:
-    """Of the weighted atoms that read x directly, but for a few that are convex by themselves."""
+    """The Hessian times v, of the weighted atoms that read x directly, but for a few that are convex by themselves."""
     total = 0 * v
     for at, block, weight in tangents:
         expansion: Any = here.expansions[at]

@@ -73,7 +73,10 @@ def is_chain(form: Form) -> bool:
 
 
 def factors_the_hessian(form: Form) -> bool:
-    """Whether a solve is sure to, and so to see any negative curvature. Products and a tridiagonal solve do not."""
+    """Whether a solve is sure to factor the Hessian, and so to see any negative curvature.
+
+    Products and a tridiagonal solve do not.
+    """
     return (may_be_dense(form) or _needs_a_factor(form)) and not (may_be_sparse(form) and is_chain(form))
 
 

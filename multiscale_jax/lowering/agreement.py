@@ -28,7 +28,7 @@ def points_about(x: Array, lower: Any, upper: Any) -> Array:
 
 
 class Comparison(NamedTuple):
-    """Each has a row for each point."""
+    """A function against its reading. Each field has a row for each point."""
 
     values: Array  # the function's own
     differs: Array  # where both are finite
@@ -36,7 +36,7 @@ class Comparison(NamedTuple):
 
 
 def compare(fn: Traced, points: Array, read: Array, errors: Callable[[], Array]) -> Comparison:
-    """`read` has the reading's values at the points, and `errors()` bounds their rounding.
+    """Compare `fn` with `read`, its reading's values at the points, whose rounding `errors()` bounds.
 
     On the host each bound is computed only if the values need it, since that of the function has to be compiled.
     """

@@ -49,8 +49,8 @@ def _is_linear(scope: Scope, node: Node, moving: list[Value]) -> bool:
 def read_complex(scope: Scope, node: Node, moving: list[Value]) -> list[Value]:
     """A node that takes or gives a complex value. Raises `Unreadable` where it is neither linear nor a modulus."""
     name, avals = node.outputs[0], scope.program.avals
-    is_linear = lambda value: value.kind in (Kind.COMPLEX, Kind.COMPLEX_ATOMS) or is_float(avals[value.name])
-    if not all(map(is_linear, moving)):
+    is_known = lambda value: value.kind in (Kind.COMPLEX, Kind.COMPLEX_ATOMS) or is_float(avals[value.name])
+    if not all(map(is_known, moving)):
         raise Unreadable
     has_kinks = any(value.has_kinks for value in moving)
     remainders = sum(value.remainders for value in moving)

@@ -142,7 +142,8 @@ def read_constraints(bounds: Any, constraints: Any, x: Any, layout: Layout) -> C
     box = read_bounds(bounds, x, layout)
     rows: list[Rows] = []
     equalities: list[Rows] = []
-    functions, places, owners, is_misread = [], [], [], np.False_
+    functions, places, owners = [], [], []
+    is_misread = np.False_
     sizes: list[int] = []
     for given in constraints:
         first, found = 1 + sum(sizes), given
@@ -165,5 +166,14 @@ def read_constraints(bounds: Any, constraints: Any, x: Any, layout: Layout) -> C
             unequal, equal, count = _split(found, x, first)
             rows, equalities = rows + unequal, equalities + equal
             sizes.append(count)
-    of_functions = tuple(functions), tuple(places), tuple(sizes), tuple(owners), is_misread
-    return Constraints(box.lower, box.upper, _stacked(rows), _stacked(equalities), *of_functions)
+    return Constraints(
+        lower=box.lower,
+        upper=box.upper,
+        rows=_stacked(rows),
+        equalities=_stacked(equalities),
+        functions=tuple(functions),
+        places=tuple(places),
+        sizes=tuple(sizes),
+        owners=tuple(owners),
+        is_misread=is_misread,
+    )

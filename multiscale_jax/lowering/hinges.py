@@ -29,7 +29,7 @@ class _Hinges(NamedTuple):
 
 
 def _jet(function: Piecewise, at: Any, toward: Any) -> Jet:
-    """With each part as large as `at`, and a value that is zero to rounding set to zero."""
+    """The function's jet, with each part as large as `at`, and a value that is zero to rounding set to zero."""
     xp = namespace(at, toward, *(jet := Place(at, toward).jet(function)))
     value, slope, half, size = (xp.broadcast_to(xp.asarray(part, at.dtype), at.shape) for part in jet)
     return Jet(xp.where(abs(value) < epsilon(at) * size, 0, value), slope, half, size)
@@ -42,7 +42,10 @@ def _is_continuous(own: Stretches, left: Jet, right: Jet, on: Any) -> Any:
 
 
 def _hinges(own: Stretches, left: Jet, right: Jet) -> _Hinges:
-    """Each takes the falling part of its jump to its left and the rising part to its right, so none cancel."""
+    """A hinge for each knot.
+
+    Each takes the falling part of its jump to its left and the rising part to its right, so none cancel.
+    """
     xp, before = namespace(left.slope, right.slope), left.slope
     noise = SAME * (epsilon(before) * abs(before) + 2 * (abs(left.half) + abs(right.half)) * own.errors)
     after = xp.where(abs(right.slope - before) <= noise, before, right.slope)

@@ -102,7 +102,7 @@ class Stretches(NamedTuple):
 
 
 def stretches(function: Piecewise) -> Stretches:
-    """Those of a function that has knots. One with no width has the upper end, and so the piece, of the next."""
+    """The stretches of a function with knots. One with no width has the upper end, and so the piece, of the next."""
     xp = namespace(*(part for knot in function.knots.values() for part in knot))
     knots, errors = map(xp.stack, zip(*function.knots.values(), strict=True))
     infinity = xp.full_like(knots[:1], np.inf)

@@ -22,7 +22,7 @@ def _row_sums(sizes: Map) -> Any:
 
 
 def _reads_nothing(form: Form, at: int) -> Any:
-    """Of each row of a block."""
+    """For each row of a block, whether it reads no unknown and no atom."""
     block, flow = form.blocks[at], Flow()
     for child in form.blocks:
         if child.parent == at:

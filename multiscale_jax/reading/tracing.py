@@ -69,7 +69,7 @@ class Traced:
         return Rounded(out.value, jnp.where(jnp.isnan(error), jnp.inf, error))
 
     def rounding(self, x: Array, *row: PyTree) -> Array:
-        """That bound alone."""
+        """A bound on the error of the value as computed."""
         return self.rounded(x, *row).error  # type: ignore[return-value]
 
     @property

@@ -40,6 +40,6 @@ def values_at(fn: Traced, points: Array) -> Array:
 
 @query
 def rounded_at(fn: Traced, points: Array) -> tuple[Array, Array]:
-    """The same rows, and a bound on the rounding of each entry."""
+    """A row of results for each point, and a bound on the rounding of each entry."""
     flat = lambda x: jax.tree.map(lambda part: jnp.ravel(jnp.asarray(part, x.dtype)), fn.rounded(x))
     return map_rows(flat, points, fn.batch_limit)

@@ -81,10 +81,14 @@ def _witnessed(problem: Problem, source: Source, status: Array, proof: tuple | N
     """The test of convexity behind a success or a contradiction, and its queries."""
     form, xp = problem.objective.form, namespace(status)
     nothing = Witnessed.nothing(status), xp.zeros((), np.int32)
-    if proof is None or source.is_opaque or not needs_a_test(form, factors_the_hessian(form)):
+    if proof is None or source.is_opaque:
         return nothing
-    (x, slopes, lengths), is_solved = proof, status == int(Status.SUCCESS)
-    seek = lambda _: seek_witness(form, x, slopes, is_solved.astype(x.dtype), lengths, factors_the_hessian(form))
+    is_hessian_seen = factors_the_hessian(form)
+    if not needs_a_test(form, is_hessian_seen):
+        return nothing
+    x, slopes, lengths = proof
+    is_solved = status == int(Status.SUCCESS)
+    seek = lambda _: seek_witness(form, x, slopes, is_solved.astype(x.dtype), lengths, is_hessian_seen)
     return when(is_solved | (status == int(Status.INFEASIBLE)), seek, nothing)
 
 
